@@ -1,0 +1,1 @@
+"""polclean as CASA tasks."""

@@ -1,0 +1,34 @@
+"""Complex CLEAN: deconvolution of linear polarisation as one image, P = Q + iU.
+
+`clean` works on arrays and `run` on files. Both load on first use, so importing is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from polclean.errors import InputError, PolcleanError
+
+if TYPE_CHECKING:
+    from polclean.engine import CleanResult, clean, fit_beam, restore
+    from polclean.pipeline import run
+
+__version__ = "0.1.0"
+__all__ = ["CleanResult", "InputError", "PolcleanError", "clean", "fit_beam", "restore", "run"]
+
+_HOMES = {
+    "CleanResult": "engine",
+    "clean": "engine",
+    "fit_beam": "engine",
+    "restore": "engine",
+    "run": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'polclean' has no attribute {name!r}")
+    return getattr(import_module(f"polclean.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,111 @@
+"""What goes into the engine and what comes out. Arrays are indexed [y, x]."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+StopReason = Literal["threshold", "niter", "diverged", "stalled", "empty_mask", "blank"]
+
+
+@dataclass(frozen=True)
+class Pointing:
+    """One field of a linear mosaic, whose response to a sky C is Σ weight · (psf ⋆ (beam · C))."""
+
+    psf: Array
+    #: The part of the mosaic that `beam` and `weight` cover, as (rows, columns).
+    window: tuple[slice, slice]
+    #: The primary beam: how this field attenuates the sky.
+    beam: Array
+    #: What this field's dirty image is multiplied by when it is added to the mosaic.
+    weight: Array
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One plane to clean. The engine changes none of these arrays."""
+
+    #: Q + iU, or a real image, in Jy/beam. NaN marks a blanked pixel.
+    dirty: Array
+    #: Any size, with its peak anywhere; or the fields of a mosaic.
+    psf: Array | Sequence[Pointing]
+    #: Non-zero where components may go.
+    mask: Array | None = None
+    #: σ(x,y). Pixels where it is not positive and finite are not searched.
+    noise_map: Array | None = None
+    #: False if `noise_map` is in Jy/beam. True if it gives only the shape, with 1 at the most
+    #: sensitive pixel (as 1/primary beam does), and the level is to be estimated.
+    noise_map_is_relative: bool = False
+    #: A model to go on from, in Jy/pixel.
+    start_model: Array | None = None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A point on the convergence curve. Fluxes are in Jy/beam, as in `CleanResult`."""
+
+    iterations: int
+    peak: float
+    threshold: float
+    noise: float
+
+
+ProgressCallback = Callable[[Progress], None]
+
+
+@dataclass
+class CleanResult:
+    """A cleaned plane.
+
+    With a noise map, `noise`, `threshold` and `peak_residual` are scaled to the most sensitive
+    pixel. With joined channels, `threshold` and `peak_residual` are the joint statistic, given
+    as the single-plane |P| of equal false-alarm rate at this channel's noise.
+    """
+
+    #: Jy/pixel, with the start model included. Never NaN.
+    model: Array
+    #: Jy/beam. NaN where the input was blanked.
+    residual: Array
+    #: The region searched: True where components could go when the run ended.
+    mask: Array
+    iterations: int
+    stop_reason: StopReason
+    #: σ of Q or U alone. This and the next two are NaN for a blank plane.
+    noise: float
+    #: The threshold in force at the end.
+    threshold: float
+    #: The largest |R| inside `mask`.
+    peak_residual: float
+    #: The keywords that repeat this run without `auto`: algorithm, gain, clip and so on.
+    choice: dict[str, Any] = field(default_factory=dict)
+    history: list[Progress] = field(default_factory=list)
+    #: var(Q), var(U), cov(Q,U) in Jy², under the covariance noise model.
+    covariance: tuple[float, float, float] | None = None
+    #: The angle θ = arg(Q + iU) of the noise's major axis, in degrees from -90 to 90.
+    instrumental_direction: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    #: In separate mode, the results for Q and for U, which the fields above combine.
+    parts: tuple["CleanResult", ...] = ()
+
+
+class Storage(Protocol):
+    """Where the engine keeps each channel's arrays. Files can hold a cube that memory cannot."""
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Return a new C-contiguous array of zeros, which lives as long as the storage."""
+
+    def release(self) -> None:
+        """Called between channels: what has been touched need not stay in memory."""
+
+
+class InMemory:
+    """The ordinary `Storage`."""
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return np.zeros(shape, dtype)
+
+    def release(self) -> None:
+        """Memory is all there is, so nothing can be let go."""

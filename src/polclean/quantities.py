@@ -1,0 +1,52 @@
+"""Numbers with units, as users type them. Importing astropy for this would triple start-up."""
+
+import math
+import re
+from collections.abc import Mapping
+from numbers import Real
+
+from polclean.errors import InputError
+
+_QUANTITY = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", re.ASCII | re.S)
+_PER_BEAM = re.compile(r"(?:\s?/\s?beam|[ .]beam\^?-1)$", re.IGNORECASE)
+_LONGEST = 100
+_FLUX_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9}
+_JANSKYS = {
+    prefix + jansky: factor
+    for prefix, factor in _FLUX_PREFIXES.items()
+    for jansky in ("Jy", "jy", "JY")
+}
+_DEGREES = {
+    "deg": 1.0,
+    "rad": 180 / math.pi,
+    "arcmin": 1 / 60,
+    "'": 1 / 60,
+    "arcsec": 1 / 3600,
+    "asec": 1 / 3600,
+    '"': 1 / 3600,
+    "mas": 1e-3 / 3600,
+    "uas": 1e-6 / 3600,
+    "µas": 1e-6 / 3600,
+    "μas": 1e-6 / 3600,
+}
+
+
+def parse_flux(value: object) -> float:
+    """Return Jy from a number (Jy), a text such as ``0.2mJy``, or an astropy quantity."""
+    return _parse(value, {"": 1.0, **_JANSKYS}, "a flux such as 0.002, 2mJy or 35uJy/beam")
+
+
+def parse_angle(value: object) -> float:
+    """Return degrees from a text such as ``7.1arcsec``. A bare number is refused as ambiguous."""
+    return _parse(value, _DEGREES, "an angle with its unit (deg, rad, arcmin, arcsec, mas or uas)")
+
+
+def _parse(value: object, units: Mapping[str, float], expected: str) -> float:
+    text = repr(float(value)) if isinstance(value, Real) else str(value).strip()
+    if not isinstance(value, bool) and len(text) <= _LONGEST:
+        match = _QUANTITY.fullmatch(text)
+        if match and (unit := _PER_BEAM.sub("", match[2]) if "Jy" in units else match[2]) in units:
+            number = float(match[1]) * units[unit]
+            if math.isfinite(number):
+                return number
+    raise InputError(f"{text[:_LONGEST]!r} is not {expected}")

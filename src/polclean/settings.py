@@ -1,0 +1,204 @@
+"""Every parameter, once. The CLI, the CASA task, the cab and the reference derive from these."""
+
+from dataclasses import dataclass
+
+from polclean.errors import InputError
+from polclean.parameters import ParameterSet, parameter
+
+ALGORITHMS = ("auto", "sdi", "hogbom", "clark", "multiscale")
+DEFAULT_NSIGMA = 4.0
+DEFAULT_GAIN = 0.1
+DEFAULT_CLIP = 0.9
+
+
+def _check_covariance(values: tuple[float, ...]) -> None:
+    if len(values) != 3:
+        raise InputError("give three numbers in Jy²: var(Q), var(U) and cov(Q,U)")
+    qq, uu, qu = values
+    if qq <= 0 or uu <= 0 or (qu / qq) * (qu / uu) >= 1:
+        raise InputError("the variances must be positive, and cov(Q,U)² less than their product")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CleanSettings(ParameterSet):
+    """How a plane is cleaned: the keywords of `polclean.clean`."""
+
+    algorithm: str = parameter(
+        "auto",
+        "str",
+        "sdi and hogbom are exactly the paper's. auto chooses an algorithm and its parameters "
+        "from the PSF and the data, and records its choice.",
+        "algorithm",
+        choices=ALGORITHMS,
+    )
+    mode: str = parameter(
+        "complex",
+        "str",
+        "complex cleans P = Q + iU as one image. separate is standard CLEAN, on Q and on U.",
+        "algorithm",
+        choices=("complex", "separate"),
+    )
+    gain: float | None = parameter(
+        None,
+        "float",
+        "Loop gain γ.",
+        "algorithm",
+        within="(0, 1]",
+        unset=f"{DEFAULT_GAIN}; multiscale and auto have their own",
+    )
+    clip: float | None = parameter(
+        None,
+        "float",
+        "Clip level α of sdi and multiscale, as a fraction of the peak.",
+        "algorithm",
+        within="(0, 1]",
+        unset=f"{DEFAULT_CLIP}; multiscale and auto have their own",
+    )
+    taper: bool | None = parameter(
+        None,
+        "bool",
+        "Make the clip a ramp from α to the peak, not a step.",
+        "algorithm",
+        unset="off for sdi, on for multiscale",
+    )
+    scales: tuple[float, ...] | None = parameter(
+        None,
+        "floats",
+        "FWHM of multiscale's Gaussian components, separated by commas. 0 is a point.",
+        "algorithm",
+        unit="pixels",
+        within="[0, 10000]",
+        unset="chosen from the beam",
+    )
+    threshold: float | None = parameter(
+        None,
+        "flux",
+        "Stop at this residual |P|: Jy, or with a unit (0.2mJy, 35uJy/beam).",
+        "stopping",
+        unit="Jy/beam",
+        within="[0, inf)",
+    )
+    nsigma: float | None = parameter(
+        None,
+        "float",
+        "Stop at this many σ of Q or U. With a threshold too, the larger applies.",
+        "stopping",
+        within="[0, inf)",
+        unset=f"{DEFAULT_NSIGMA:g}, if no threshold is given",
+    )
+    deep_nsigma: float | None = parameter(
+        None,
+        "float",
+        "Then go on to this many σ, inside the mask of what was found.",
+        "stopping",
+        within="(0, inf)",
+        unset="off, unless auto chooses it",
+    )
+    niter: int | None = parameter(
+        None,
+        "int",
+        "Most components (hogbom, clark) or cycles (sdi, multiscale) per plane. 0 only restores.",
+        "stopping",
+        within="[0, 1e15]",
+        unset="high enough not to bind",
+    )
+    edge_guard: bool = parameter(
+        True,
+        "bool",
+        "With a PSF under twice the image's size, pass over pixels that could be the sidelobes "
+        "of components too far away for the PSF to subtract them.",
+        "stopping",
+    )
+    noise: float | None = parameter(
+        None,
+        "flux",
+        "σ of Q or U, where it is known.",
+        "noise",
+        unit="Jy/beam",
+        within="(0, inf)",
+        unset="estimated from the residual as it falls",
+    )
+    local_noise: bool = parameter(
+        False,
+        "bool",
+        "Estimate σ(x,y) from the residual around each pixel.",
+        "noise",
+    )
+    noise_model: str = parameter(
+        "isotropic",
+        "str",
+        "covariance makes the threshold depend on a component's angle in the Q-U plane, ξ(θ).",
+        "noise",
+        choices=("isotropic", "covariance"),
+    )
+    noise_covariance: tuple[float, ...] | None = parameter(
+        None,
+        "floats",
+        "var(Q),var(U),cov(Q,U) for the covariance noise model.",
+        "noise",
+        unit="Jy²/beam²",
+        check=_check_covariance,
+        unset="estimated from the residual",
+    )
+    join_channels: bool = parameter(
+        False,
+        "bool",
+        "Search the noise-weighted Σ|P|² of all channels, and take amplitudes per channel.",
+        "cubes",
+    )
+    input_is_residual: bool = parameter(
+        False,
+        "bool",
+        "The start model has already been subtracted from the input, as after a major cycle.",
+        "input",
+    )
+    threads: int | None = parameter(
+        None,
+        "int",
+        "Threads per plane.",
+        "resources",
+        within="[1, 4096]",
+        unset="all allowed cores",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for refused, reason in self._meaningless_combinations():
+            if refused:
+                raise InputError(reason)
+
+    def _meaningless_combinations(self) -> list[tuple[bool, str]]:
+        covariance = self.noise_model == "covariance"
+        return [
+            (
+                bool(self.taper) and self.algorithm in ("hogbom", "clark"),
+                f"taper has no meaning with algorithm {self.algorithm}, which has no clip.",
+            ),
+            (
+                bool(self.taper) and self.clip == 1,
+                "taper needs a clip below 1: the ramp runs from the clip level to the peak.",
+            ),
+            (
+                self.scales is not None and self.algorithm not in ("multiscale", "auto"),
+                f"scales have no meaning with algorithm {self.algorithm}. Use multiscale.",
+            ),
+            (
+                covariance and self.mode == "separate",
+                "noise_model covariance has no meaning with mode separate, "
+                "where Q and U each have their own σ.",
+            ),
+            (
+                covariance and self.join_channels,
+                "noise_model covariance has no meaning with join_channels: "
+                "a sum over channels has no angle θ.",
+            ),
+            (
+                self.noise_covariance is not None and not covariance,
+                "noise_covariance needs noise_model covariance.",
+            ),
+            (
+                self.noise is not None and (covariance or self.local_noise),
+                "noise gives one σ for all pixels and angles, so it cannot be combined with "
+                "local_noise or noise_model covariance.",
+            ),
+        ]
