@@ -41,6 +41,20 @@ def parse_angle(value: object) -> float:
     return _parse(value, _DEGREES, "an angle with its unit (deg, rad, arcmin, arcsec, mas or uas)")
 
 
+def parse_beam(text: str) -> tuple[float, float, float]:
+    """Return FWHMs and position angle in degrees from ``BMAJ,BMIN,BPA``, or from one width."""
+    parts = text.split(",")
+    if len(parts) not in (1, 3) or not any(character.isdigit() for character in text):
+        raise InputError(
+            f"{text[:_LONGEST]!r} is not native, common, or BMAJ,BMIN,BPA with units, "
+            "such as 8arcsec,5arcsec,30deg"
+        )
+    major, minor, angle = map(parse_angle, parts if len(parts) == 3 else [text, text, "0deg"])
+    if not 0 < minor <= major <= 180:
+        raise InputError(f"{text[:_LONGEST]!r} does not have 0 < BMIN ≤ BMAJ ≤ 180deg")
+    return major, minor, angle
+
+
 def _parse(value: object, units: Mapping[str, float], expected: str) -> float:
     text = repr(float(value)) if isinstance(value, Real) else str(value).strip()
     if not isinstance(value, bool) and len(text) <= _LONGEST:
