@@ -1,0 +1,56 @@
+"""What every algorithm is: a rule for one cycle, given the search's peak."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from polclean.engine.data import StopReason
+from polclean.engine.masks import grow
+from polclean.engine.search import Peak, Search, Threshold
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """An algorithm's parameters, all settled. The names are those of the settings."""
+
+    algorithm: str
+    gain: float
+    clip: float | None = None
+    taper: bool | None = None
+    scales: tuple[float, ...] | None = None
+    deep_nsigma: float | None = None
+
+
+class Algorithm(ABC):
+    #: The iterations allowed when the user sets no limit.
+    niter: int
+
+    def __init__(self, search: Search, tuning: Tuning) -> None:
+        self.search = search
+        self.tuning = tuning
+
+    def peak(self) -> Peak:
+        """The most significant thing left, by which the clean is stopped."""
+        return self.search.peak()
+
+    @abstractmethod
+    def cycle(self, peak: Peak, budget: int) -> int:
+        """Clean for at most `budget` iterations, and return how many were done."""
+
+    def go_deep(self, clean: Callable[[], StopReason]) -> StopReason:
+        """Clean on to the deep threshold, within half a beam of the components found."""
+        search = self.search
+        assert self.tuning.deep_nsigma
+        deep = Threshold(0.0, self.tuning.deep_nsigma)
+        found = np.zeros(search.shape, bool)
+        for plane in search.each():
+            found |= plane.model != 0
+        if deep.at(search.sigma) >= search.limit or not found.any():
+            return "threshold"
+        for plane in search.planes:
+            plane.tracks_noise = False
+        search.region = grow(found, max(1.0, search.planes[0].psf.lobe_width / 2))
+        search.threshold = deep
+        return clean()

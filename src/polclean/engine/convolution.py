@@ -1,0 +1,191 @@
+"""Linear convolution of components with a PSF: directly when they are few, else by FFT."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from ducc0 import fft
+
+from polclean.engine.components import Components
+from polclean.engine.data import Array
+from polclean.engine.jit import kernel
+from polclean.engine.psf import BORDER, Psf
+from polclean.engine.workspace import Workspace
+
+#: Columns transformed together. A strip stays in the cache from forward transform to inverse.
+_STRIP = 64
+#: Rows transformed together.
+_BAND = 64
+#: What an FFT convolution costs per padded pixel, in direct updates of one pixel.
+_FFT_COST = 30
+
+
+class Convolver(Protocol):
+    """The instrument's response to a model."""
+
+    #: The response near one component, for whatever needs the PSF's shape.
+    psf: Psf
+
+    def convolve(self, model: Components | Array) -> Array:
+        """Return the response, in scratch memory whose rows may be longer than the image's."""
+
+
+def padded_shape(shape: tuple[int, ...], reach: tuple[int, ...]) -> tuple[int, int]:
+    """The smallest fast FFT size at which nothing wraps round into the image."""
+    return fft.good_size(shape[0] + max(reach[:2])), fft.good_size(shape[1] + max(reach[2:]))
+
+
+class PsfConvolver:
+    """Convolution with one PSF, whose transform is made on first need and kept."""
+
+    def __init__(self, psf: Psf, shape: tuple[int, ...], workspace: Workspace) -> None:
+        self.psf = psf
+        self._shape = shape
+        self._workspace = workspace
+        self._padded = padded_shape(shape, psf.reach)
+        self._dtype = np.result_type(psf.bordered.dtype, np.complex64)
+        self._transform: Array | None = None
+        footprint = math.prod(map(min, shape, psf.pixels.shape))
+        self._few = _FFT_COST * math.prod(self._padded) // footprint
+
+    def convolve(self, model: Components | Array) -> Array:
+        ny, nx = self._shape
+        # Rows a power of two apart would share cache sets.
+        out = self._workspace.scratch("response", (ny, self._padded[1] + 8), self._dtype)
+        if isinstance(model, Components) and len(model) <= self._few:
+            y, x = self.psf.centre
+            corners = model.y - y, model.x - x
+            self._workspace.over_rows(
+                _add_shifted, self._shape, out, nx, *corners, model.flux, self.psf.bordered
+            )
+        else:
+            self._by_fft(model, out)
+        return out
+
+    def _by_fft(self, model: Components | Array, out: Array) -> None:
+        """Transform only the rows that hold components, and invert only the image's rows."""
+        space, (height, width) = self._workspace, self._padded
+        if self._transform is None:
+            self._transform = self._make_transform()
+        transform = self._transform
+        rows = self._pack_rows(model, out)
+
+        def forward(start: int, stop: int) -> None:
+            band = out[start:stop, :width]
+            fft.c2c(band, axes=(1,), out=band)
+
+        def filter_columns(start: int, stop: int) -> None:
+            strip = space.private_scratch("strip", (height, stop - start), self._dtype)
+            _unpack_strip(out, rows, start, strip)
+            fft.c2c(strip, axes=(0,), out=strip)
+            _multiply(strip, transform, start, width)
+            fft.c2c(strip, axes=(0,), forward=False, out=strip)
+            out[:, start:stop] = strip[: len(out)]
+
+        def inverse(start: int, stop: int) -> None:
+            band = out[start:stop, :width]
+            fft.c2c(band, axes=(1,), forward=False, out=band)
+
+        space.spread(forward, len(rows), _BAND)
+        space.spread(filter_columns, width, _STRIP)
+        space.spread(inverse, len(out), _BAND)
+
+    def _pack_rows(self, model: Components | Array, out: Array) -> Array:
+        """Put the model's occupied rows first in `out`, and return which they are."""
+        if isinstance(model, Components):
+            rows, packed = np.unique(model.y, return_inverse=True)
+            out[: len(rows)] = 0
+            out[packed, model.x] = model.flux
+            return rows
+        rows = np.empty(len(model), np.intp)
+        return rows[: _pack_occupied(model, out, rows)]
+
+    def _make_transform(self) -> Array:
+        """The half of the PSF's Hermitian transform with kx ≥ 0, scaled for the round trip."""
+        space, (height, width) = self._workspace, self._padded
+        pixels, (y, x) = self.psf.pixels, self.psf.centre
+        transform = space.storage.zeros((height, width // 2 + 1), self._dtype)
+        scale = 1 / (height * width)
+
+        def along_rows(start: int, stop: int) -> None:
+            band = np.zeros((stop - start, width), pixels.dtype)
+            band[:, : pixels.shape[1] - x] = pixels[start:stop, x:]
+            band[:, width - x :] = pixels[start:stop, :x]
+            transform[np.arange(start, stop) - y] = fft.r2c(band * scale, axes=(1,))
+
+        def along_columns(start: int, stop: int) -> None:
+            strip = transform[:, start:stop]
+            fft.c2c(strip, axes=(0,), out=strip)
+
+        space.spread(along_rows, len(pixels), _BAND)
+        space.spread(along_columns, transform.shape[1], _STRIP)
+        return transform
+
+
+@kernel
+def _add_shifted(
+    start: int, stop: int, out: Array, nx: int, top: Array, left: Array, flux: Array, psf: Array
+) -> None:
+    """out = Σ flux · (the PSF with its corner at (top, left)), one cached row at a time."""
+    height, width = psf.shape[0] - 2 * BORDER, psf.shape[1] - 2 * BORDER
+    q, u = np.empty(nx, psf.dtype), np.empty(nx, psf.dtype)
+    for y in range(start, stop):
+        for x in range(nx):
+            q[x] = u[x] = 0
+        for i in range(len(flux)):
+            if 0 <= y - top[i] < height:
+                first, last = max(left[i], 0), min(left[i] + width, nx)
+                source = psf[y - top[i] + BORDER, first - left[i] + BORDER :]
+                part_q, part_u = q[first:last], u[first:last]
+                flux_q, flux_u = flux[i].real, flux[i].imag
+                for x in range(last - first):
+                    part_q[x] += flux_q * source[x]
+                    part_u[x] += flux_u * source[x]
+        row = out[y]
+        for x in range(nx):
+            row[x] = complex(q[x], u[x])
+
+
+@kernel
+def _pack_occupied(image: Array, out: Array, rows: Array) -> int:
+    count = 0
+    for y in range(len(image)):
+        source, target = image[y], out[count]
+        occupied = False
+        for x in range(len(source)):
+            occupied |= (source[x].real != 0) | (source[x].imag != 0)
+        if occupied:
+            for x in range(len(source)):
+                target[x] = source[x]
+            padding = target[len(source) :]
+            for x in range(len(padding)):
+                padding[x] = 0
+            rows[count] = y
+            count += 1
+    return count
+
+
+@kernel
+def _unpack_strip(packed: Array, rows: Array, left: int, strip: Array) -> None:
+    for y in range(len(strip)):
+        for x in range(strip.shape[1]):
+            strip[y, x] = 0
+    for i in range(len(rows)):
+        source, target = packed[i, left:], strip[rows[i]]
+        for x in range(len(target)):
+            target[x] = source[x]
+
+
+@kernel
+def _multiply(strip: Array, half: Array, left: int, width: int) -> None:
+    """strip *= H[:, left:], where H(ky, kx) = conj H(-ky, -kx) gives the half not stored."""
+    height, count = strip.shape
+    stored = min(max(half.shape[1] - left, 0), count)
+    for y in range(height):
+        row, factors = strip[y], half[y, left:]
+        for x in range(stored):
+            row[x] *= factors[x]
+        if stored < count:
+            rest, mirrored = row[stored:], half[height - y if y else 0, width - left - count + 1 :]
+            for x in range(count - stored):
+                rest[x] *= mirrored[np.uintp(count - stored - 1 - x)].conjugate()

@@ -1,0 +1,56 @@
+"""Complex Högbom CLEAN (Pratley & Johnston-Hollitt 2016).
+
+Find the peak of |R|². Add γR there to the model, and subtract γR times the shifted PSF.
+A cycle is a run of such iterations, after which the noise is estimated again.
+"""
+
+import math
+
+import numpy as np
+
+from polclean.engine.algorithm import Algorithm, Tuning
+from polclean.engine.convolution import PsfConvolver
+from polclean.engine.search import Peak, Search
+from polclean.engine.tiles import TILE_MEMORY, TileLoop, joint_reach
+
+#: A cycle ends when the peak has fallen to this fraction.
+_DEPTH = 0.5
+#: Iterations in a cycle of the plain loop.
+_PLAIN_CYCLE = 200
+
+
+class Hogbom(Algorithm):
+    niter = 5_000_000
+
+    def __init__(self, search: Search, tuning: Tuning) -> None:
+        super().__init__(search, tuning)
+        self._tiles = self._make_tile_loop()
+
+    def _make_tile_loop(self) -> TileLoop | None:
+        """The fast loop, unless the PSF varies over the image or a cube's PSFs are too large."""
+        planes = self.search.planes
+        psfs = [plane.psf for plane in planes]
+        stacked = 4 * math.prod(joint_reach(psfs)) * len(psfs) * self.search.real.itemsize
+        if len(psfs) > 1 and stacked > TILE_MEMORY:
+            return None
+        invariant = all(isinstance(plane.convolver, PsfConvolver) for plane in planes)
+        return TileLoop(self.search, psfs) if invariant else None
+
+    def cycle(self, peak: Peak, budget: int) -> int:
+        stop = max(self.search.limit, _DEPTH * peak.flux)
+        if self._tiles is None:
+            return self._plain_cycle(peak, stop, min(budget, _PLAIN_CYCLE))
+        found, count = self._tiles.run(self.tuning.gain, stop, budget, exact=True)
+        for plane, components in zip(self.search.each(), found, strict=True):
+            plane.add(components)
+        return count
+
+    def _plain_cycle(self, peak: Peak, stop: float, budget: int) -> int:
+        for count in range(1, budget + 1):
+            for plane in self.search.each():
+                plane.add(
+                    plane.components(np.array([peak.y]), np.array([peak.x]), self.tuning.gain)
+                )
+            if (peak := self.search.quick_peak()).flux <= stop:
+                return count
+        return budget

@@ -1,0 +1,103 @@
+"""Compilation of the kernels: numba's options, its disk cache, and two vector primitives."""
+
+import os
+import stat
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+#: Numbers in one `subtract_lanes`. LLVM splits them over the registers that the CPU has.
+LANES = 16
+# Kernels never see NaN or infinity, so fastmath is safe. They release the GIL, and
+# `Workspace.spread` threads them: numba's own threads are neither fork- nor thread-safe everywhere.
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_KERNELS: list[Any] = []
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, and keep the result on disk wherever that is possible.
+
+    numba tries the package's folder, then the user's cache folder. In a container both can be
+    read-only, which leaves the temporary folder.
+    """
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        compiled = _cache_in_temporary_folder(function)
+    _KERNELS.append(compiled)
+    return compiled
+
+
+def _cache_in_temporary_folder(function: Callable[..., Any]) -> Any:
+    config: Any = numba.config
+    previous = config.CACHE_DIR
+    try:
+        folder = Path(tempfile.gettempdir()) / f"polclean-numba-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        # The cache holds machine code, so a folder that others can write to will not do.
+        if status.st_uid == os.getuid() and stat.S_IMODE(status.st_mode) == 0o700:
+            config.CACHE_DIR = str(folder)
+            return numba.njit(cache=True, **_OPTIONS)(function)
+    except (OSError, RuntimeError, AttributeError):
+        pass
+    finally:
+        config.CACHE_DIR = previous
+    return numba.njit(**_OPTIONS)(function)
+
+
+def needs_compiling() -> bool:
+    """Whether the next clean starts by compiling, because no kernel is in memory or on disk."""
+    for compiled in _KERNELS:
+        folder = compiled.stats.cache_path
+        if compiled.signatures or (folder and any(Path(folder).glob("*.nbc"))):
+            return False
+    return True
+
+
+@intrinsic
+def larger(_: Any, first: Any, second: Any) -> Any:
+    """max(first, second) of two floats, in the form that LLVM vectorises as a reduction."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = arguments[0].type
+        name = f"llvm.maxnum.f{first.bitwidth}"
+        kind = ir.FunctionType(number, [number, number])
+        maxnum = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(maxnum, arguments, fastmath=("fast",))
+
+    return first(first, first), generate
+
+
+@intrinsic
+def subtract_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
+    """target[at : at + LANES] -= factor * source[start : start + LANES], in flat indices.
+
+    numba does not vectorise a loop this short, as it cannot rule out that the arrays overlap.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(arguments[4].type, LANES)
+        align = target.dtype.bitwidth // 8
+
+        def lanes(position: int) -> Any:
+            array = context.make_array(signature.args[position])
+            data = array(context, builder, arguments[position]).data
+            first = builder.gep(data, [arguments[position + 1]])
+            return builder.bitcast(first, vector.as_pointer())
+
+        lane = ir.IntType(32)
+        factors = builder.insert_element(vector(ir.Undefined), arguments[4], lane(0))
+        factors = builder.shuffle_vector(factors, factors, ir.VectorType(lane, LANES)(None))
+        product = builder.fmul(factors, builder.load(lanes(2), align=align), flags=("fast",))
+        result = builder.fsub(builder.load(lanes(0), align=align), product, flags=("fast",))
+        builder.store(result, lanes(0), align=align)
+        return context.get_dummy_value()
+
+    return types.none(target, types.intp, source, types.intp, target.dtype), generate

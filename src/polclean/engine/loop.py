@@ -1,0 +1,112 @@
+"""The clean loop, which all algorithms share, and the passes that it is run in."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, astuple
+
+import numpy as np
+
+from polclean.engine.algorithm import Algorithm
+from polclean.engine.choice import ALGORITHMS, choose
+from polclean.engine.data import CleanResult, ProgressCallback, StopReason
+from polclean.engine.plane import Plane
+from polclean.engine.search import Search, Threshold
+from polclean.engine.stopping import Stopping
+from polclean.settings import DEFAULT_NSIGMA, CleanSettings
+
+#: The most times that σ(x,y) or the covariance is estimated. It settles within a few.
+_NOISE_PASSES = 20
+
+
+def deconvolve(
+    planes: Sequence[Plane], settings: CleanSettings, progress: ProgressCallback | None
+) -> list[CleanResult]:
+    """Clean one plane, or several with one search. The results take over the planes' arrays."""
+    default_nsigma = DEFAULT_NSIGMA if settings.threshold is None else 0.0
+    nsigma = default_nsigma if settings.nsigma is None else settings.nsigma
+    search = Search(planes, Threshold(settings.threshold or 0.0, nsigma), settings.edge_guard)
+    tuning = choose(search, settings)
+    algorithm = ALGORITHMS[tuning.algorithm](search, tuning)
+    niter = algorithm.niter if settings.niter is None else settings.niter
+    stopping = Stopping(search, niter, tuning.gain, progress)
+
+    reason = _clean_while_noise_settles(algorithm, stopping)
+    if reason == "threshold" and tuning.deep_nsigma:
+        reason = algorithm.go_deep(lambda: _clean(algorithm, stopping))
+    if not any(plane.allowed.any() for plane in search.each()):
+        reason = "empty_mask"
+
+    peak = search.peak().flux
+    choice = {name: value for name, value in asdict(tuning).items() if value is not None}
+    return [_result(search, plane, stopping, reason, peak, choice) for plane in search.each()]
+
+
+def _clean(algorithm: Algorithm, stopping: Stopping) -> StopReason:
+    stopping.begin_pass()
+    while not (reason := stopping.check(peak := algorithm.peak())):
+        stopping.iterations += algorithm.cycle(peak, stopping.remaining)
+    return reason
+
+
+def _clean_while_noise_settles(algorithm: Algorithm, stopping: Stopping) -> StopReason:
+    """One pass, or with an estimated σ(x,y) or covariance, passes until one finds nothing."""
+    search = algorithm.search
+    if not any(plane.has_noise_shape for plane in search.planes):
+        return _clean(algorithm, stopping)
+    for number in range(_NOISE_PASSES):
+        for plane in search.each():
+            plane.renew_noise_shape(sidelobes_dominate=number == 0)
+        before = stopping.iterations
+        reason = _clean(algorithm, stopping)
+        if reason != "threshold" or (number > 0 and stopping.iterations == before):
+            break
+    return reason
+
+
+def _result(
+    search: Search,
+    plane: Plane,
+    stopping: Stopping,
+    reason: StopReason,
+    peak: float,
+    choice: dict[str, object],
+) -> CleanResult:
+    mask = plane.stored(search.searched(plane))
+    warnings = plane.warnings + _warnings(search, plane, reason)
+    noise = plane.sigma * plane.unit
+    relative = noise / search.sigma
+    model, residual = plane.finish()
+    result = CleanResult(
+        model=model,
+        residual=residual,
+        mask=mask,
+        iterations=stopping.iterations,
+        stop_reason=reason,
+        noise=noise,
+        threshold=search.limit * relative,
+        peak_residual=peak * relative,
+        choice=dict(choice),
+        history=stopping.history,
+        warnings=warnings,
+    )
+    if plane.covariance:
+        qq, uu, qu = astuple(plane.covariance.scaled(plane.unit**2))
+        result.covariance = qq, uu, qu
+        result.instrumental_direction = plane.covariance.direction
+    return result
+
+
+def _warnings(search: Search, plane: Plane, reason: StopReason) -> list[str]:
+    warnings = []
+    if reason in ("diverged", "stalled"):
+        warnings.append(
+            f"The clean {reason}; its best state was kept. "
+            "Try a mask, a higher threshold, a lower gain or a larger PSF."
+        )
+    if search.hidden is not None and (count := np.count_nonzero(search.hidden)):
+        highest = float(np.abs(plane.residual[search.hidden]).max()) * plane.unit
+        warnings.append(
+            f"{count} pixels above the threshold (up to {highest:.3g} Jy/beam) were left out of "
+            "the mask: they could be sidelobes that the PSF is too small to subtract. "
+            "A PSF of twice the image's size, or major cycles, would settle it."
+        )
+    return warnings

@@ -1,0 +1,140 @@
+"""A point spread function, checked, normalised and with its centre found."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from polclean.engine.data import Array, InMemory, Storage
+from polclean.engine.jit import LANES
+from polclean.errors import InputError
+
+#: Zeros kept around a PSF, so that kernels can read a whole tile that hangs over its edge.
+BORDER = LANES
+#: Pixels this close to the maximum count as equal to it.
+_TIE = 1e-6
+
+
+@dataclass(frozen=True)
+class Psf:
+    """A real PSF B with B = 1 at `centre`. It is zero beyond its edges."""
+
+    bordered: Array
+    #: (y, x) of the peak in `pixels`.
+    centre: tuple[int, int]
+    #: The peak of the array that it was made from.
+    original_peak: float = 1.0
+
+    @classmethod
+    def of(
+        cls,
+        array: Array,
+        dtype: DTypeLike,
+        image_shape: tuple[int, ...] | None = None,
+        storage: Storage | None = None,
+    ) -> "Psf":
+        """Take what an image of `image_shape` can use of `array`. Blanked pixels become zero."""
+        array = _checked(array)
+        centre = _find_centre(array)
+        peak = float(array[centre])
+        reach = array.shape if image_shape is None else (image_shape[0] - 1, image_shape[1] - 1)
+        part, centre = _cut(array, centre, reach)
+        shape = (part.shape[0] + 2 * BORDER, part.shape[1] + 2 * BORDER)
+        psf = cls((storage or InMemory()).zeros(shape, dtype), centre, peak)
+        np.divide(part, peak, out=psf.pixels, casting="unsafe")
+        return psf
+
+    @property
+    def pixels(self) -> Array:
+        return self.bordered[BORDER:-BORDER, BORDER:-BORDER]
+
+    @property
+    def reach(self) -> tuple[int, int, int, int]:
+        """How many pixels it extends from the centre towards -y, +y, -x and +x."""
+        (ny, nx), (y, x) = self.pixels.shape, self.centre
+        return y, ny - 1 - y, x, nx - 1 - x
+
+    def covers(self, shape: tuple[int, ...]) -> bool:
+        """Whether it reaches from any pixel of such an image to any other."""
+        return min(self.reach[:2]) >= shape[0] - 1 and min(self.reach[2:]) >= shape[1] - 1
+
+    def patch(self, half_y: int, half_x: int) -> Array:
+        """The (2·half_y + 1, 2·half_x + 1) pixels around the centre."""
+        part, (y, x) = _cut(self.pixels, self.centre, (half_y, half_x))
+        patch = np.zeros((2 * half_y + 1, 2 * half_x + 1), part.dtype)
+        patch[half_y - y :, half_x - x :][: part.shape[0], : part.shape[1]] = part
+        return patch
+
+    @cached_property
+    def lobe_width(self) -> float:
+        """The diameter in pixels of a disc with the main lobe's area above half power."""
+        return float(np.sqrt(4 / np.pi * np.count_nonzero(self.main_lobe(0.5))))
+
+    def main_lobe(self, level: float) -> Array:
+        """A centred patch that holds the main lobe above `level`, and zero elsewhere.
+
+        The lobe is what can be reached from the peak going downhill, so a sidelobe that rises
+        from a high saddle is left out.
+        """
+        half = 8
+        while True:
+            patch = self.patch(half, half)
+            lobe = _downhill_from_centre(patch, level)
+            rim = lobe[0].any() or lobe[-1].any() or lobe[:, 0].any() or lobe[:, -1].any()
+            if not rim or half >= _WIDEST_LOBE:
+                return np.where(lobe, patch, 0)
+            half *= 2
+
+
+#: Pixels from the peak beyond which a main lobe is not followed.
+_WIDEST_LOBE = 256
+
+
+def _downhill_from_centre(patch: Array, level: float) -> Array:
+    height = np.pad(patch, 1)
+    lobe = np.zeros(height.shape, bool)
+    lobe[len(lobe) // 2, len(lobe) // 2] = True
+    inner, size = (slice(1, -1), slice(1, -1)), len(patch)
+    neighbours = [np.s_[y : y + size, x : x + size] for y in range(3) for x in range(3)]
+    steps = [(near, (patch >= level) & (patch <= height[near] + _TIE)) for near in neighbours]
+    count = 0
+    while count < (count := np.count_nonzero(lobe)):
+        for near, downhill in steps:
+            lobe[inner] |= lobe[near] & downhill
+    return lobe[inner]
+
+
+def _checked(array: Array) -> Array:
+    array = np.ma.filled(array, 0)
+    if array.ndim != 2 or array.size == 0:
+        raise InputError(f"the PSF must be a 2-dimensional image, but its shape is {array.shape}")
+    if array.dtype.kind == "c" and not array.imag.any():
+        array = array.real
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"the PSF must be real, but its type is {array.dtype}")
+    if not np.isfinite(array).all():
+        if np.isinf(array).any():
+            raise InputError("the PSF has infinite pixels")
+        array = np.nan_to_num(array)
+    peak = float(array.max())
+    if peak <= 0:
+        raise InputError("the PSF has no positive pixel: it is all zero, blanked or negative")
+    if float(array.min()) < -1.5 * peak:
+        raise InputError("the PSF's strongest pixel is negative, so it is not a PSF")
+    return array
+
+
+def _find_centre(array: Array) -> tuple[int, int]:
+    """The peak. A grating lobe can be as high, so of equals take the nearest to the middle."""
+    y, x = np.divmod(np.flatnonzero(array >= array.max() * (1 - _TIE)), array.shape[1])
+    best = np.argmin(np.hypot(y - array.shape[0] // 2, x - array.shape[1] // 2))
+    return int(y[best]), int(x[best])
+
+
+def _cut(
+    array: Array, centre: tuple[int, int], reach: tuple[int, ...]
+) -> tuple[Array, tuple[int, int]]:
+    y, x = min(centre[0], reach[0]), min(centre[1], reach[1])
+    rows = slice(centre[0] - y, centre[0] + reach[0] + 1)
+    return array[rows, centre[1] - x : centre[1] + reach[1] + 1], (y, x)

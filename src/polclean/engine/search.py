@@ -1,0 +1,215 @@
+"""What counts as significant. Noise maps, ξ(θ), joined channels and masks all meet here.
+
+The search keeps one image, the power Σ |R|²/σ(x,y)² over channels, which is zero wherever a
+component may not go. Algorithms see only its peak and its clipped pixels, as fluxes in Jy.
+"""
+
+import statistics
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polclean.engine.data import Array
+from polclean.engine.edge_guard import EdgeGuard
+from polclean.engine.jit import kernel, larger
+from polclean.engine.joint import JointSignificance, Significance
+from polclean.engine.plane import Plane
+from polclean.engine.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """The larger of a flux and a multiple of σ."""
+
+    flux: float
+    nsigma: float
+
+    def at(self, sigma: float) -> float:
+        return max(self.flux, self.nsigma * sigma)
+
+
+@dataclass(frozen=True)
+class Peak:
+    #: |R| in Jy, scaled to the most sensitive pixel.
+    flux: float
+    y: int
+    x: int
+    #: Whether the edge guard hid this pixel in the cycle before.
+    uncovered: bool = False
+
+
+class Search:
+    """The search over one plane, or over several joined ones."""
+
+    def __init__(self, planes: Sequence[Plane], threshold: Threshold, edge_guard: bool) -> None:
+        first = planes[0]
+        self.planes = planes
+        self.threshold = threshold
+        self.shape, self.real = first.shape, first.real
+        self.workspace: Workspace = first.workspace
+        self.power = np.zeros(self.shape, self.real)
+        #: Limits the search further, for all planes. One row if it is the same everywhere.
+        self.region = np.ones((1, self.shape[1]), bool)
+        #: Pixels that the edge guard hides. None if the PSFs cover the image.
+        self.hidden: Array | None = None
+        self._row_peaks = np.zeros(self.shape[0], self.real)
+        self._guards = [EdgeGuard(plane) if edge_guard else None for plane in self.each()]
+        self._guards = [guard if guard and guard.needed else None for guard in self._guards]
+        self._margin = np.zeros(self.shape if any(self._guards) else (0, 0), self.real)
+        self._significance = (
+            JointSignificance(len(planes), first.dof) if len(planes) > 1 else Significance()
+        )
+
+    def each(self) -> Iterator[Plane]:
+        """The planes, of which only one at a time need be in memory."""
+        for plane in self.planes:
+            yield plane
+            self.workspace.storage.release()
+
+    @property
+    def sigma(self) -> float:
+        """σ in Jy. For joined channels, the median."""
+        return statistics.median(plane.sigma * plane.unit for plane in self.planes)
+
+    @property
+    def limit(self) -> float:
+        """The threshold ξ in Jy."""
+        return self.threshold.at(self.sigma)
+
+    def scale(self, plane: Plane) -> float:
+        """What a plane's residual is multiplied by in the power."""
+        return 1 / plane.sigma if len(self.planes) > 1 else 1.0
+
+    def power_at(self, flux: float) -> float:
+        """The power of a pixel whose significance is that of `flux` Jy."""
+        return min(self._significance.power(min(flux / self._unit, 1e15)), 1e30)
+
+    def flux_at(self, power: Array | float) -> Array:
+        return self._unit * self._significance.of(np.asarray(power, float))
+
+    @property
+    def _unit(self) -> float:
+        return self.sigma if len(self.planes) > 1 else self.planes[0].unit
+
+    def peak(self) -> Peak:
+        """Renew the noise and the power, and find the most significant pixel."""
+        self._margin[:] = 0
+        for index, plane in enumerate(self.each()):
+            if guard := self._guards[index]:
+                margin, factor = guard.renew()
+                margin *= factor * self.scale(plane) ** 2
+                self._margin += margin if len(plane.weight) == 1 else margin * plane.weight
+            else:
+                plane.renew_noise_level()
+            self._add_power(plane, keep=index > 0)
+        was_hidden = self.hidden
+        if self._margin.size:
+            self.hidden = np.empty(self.shape, bool)
+            limit = self.real.type(self.power_at(self.limit))
+            self._over_rows(_hide, self._margin, limit, self.hidden)
+        y, x = self._highest()
+        uncovered = was_hidden is not None and bool(was_hidden[y, x])
+        return Peak(float(self.flux_at(self.power[y, x])), y, x, uncovered)
+
+    def quick_peak(self) -> Peak:
+        """The peak after a small change, with the noise and the edge guard as they were."""
+        for index, plane in enumerate(self.each()):
+            self._add_power(plane, keep=index > 0)
+        if self.hidden is not None:
+            self.power[self.hidden] = 0
+            self.power.max(axis=1, out=self._row_peaks)
+        y, x = self._highest()
+        return Peak(float(self.flux_at(self.power[y, x])), y, x)
+
+    def clip(self, peak: Peak, level: float, taper: bool) -> tuple[Array, Array, Array | float]:
+        """(y, x, weight) of the pixels of at least `level` times the peak.
+
+        The weight is 1, or with `taper` a ramp from 0 at the clip level to 1 at the peak.
+        """
+        least = min(self.real.type(self.power_at(level * peak.flux)), self.power[peak.y, peak.x])
+        rows = np.flatnonzero(self._row_peaks >= least)
+        band = self.power[rows[0] : rows[-1] + 1]
+        y, x = np.divmod(np.flatnonzero(band >= least), self.shape[1])
+        y += rows[0]
+        if not taper:
+            return y, x, 1.0
+        ramp = (self.flux_at(self.power[y, x]) / peak.flux - level) / (1 - level)
+        return y, x, ramp.clip(0, 1)
+
+    def searched(self, plane: Plane) -> Array:
+        """Where components of `plane` may go now."""
+        searched = np.broadcast_to(plane.allowed & self.region, self.shape)
+        return searched.copy() if self.hidden is None else searched & ~self.hidden
+
+    def _add_power(self, plane: Plane, keep: bool) -> None:
+        scale = self.real.type(self.scale(plane) ** 2)
+        arrays = plane.residual, plane.weight, plane.allowed, self.region, plane.metric
+        self._over_rows(_add_power, *arrays, scale, self.real.type(keep))
+
+    def _over_rows(self, task: object, *args: object) -> None:
+        assert callable(task)
+        self.workspace.over_rows(task, self.shape, self.power, self._row_peaks, *args)
+
+    def _highest(self) -> tuple[int, int]:
+        y = int(self._row_peaks.argmax())
+        return y, int(self.power[y].argmax())
+
+
+@kernel
+def _add_power(
+    start: int,
+    stop: int,
+    power: Array,
+    row_peaks: Array,
+    residual: Array,
+    weight: Array,
+    allowed: Array,
+    region: Array,
+    metric: Array,
+    scale: float,
+    keep: float,
+) -> None:
+    """power = keep · power + scale · weight · |R|², divided by (ξ(θ)/ξ)² if there is a metric."""
+    zero, tiny = power.dtype.type(0), power.dtype.type(1e-30)
+    for y in range(start, stop):
+        out, r, w = power[y], residual[y], weight[y % len(weight)]
+        inside, also = allowed[y % len(allowed)], region[y % len(region)]
+        top = zero
+        if len(metric):
+            qq, uu, qu = metric[0], metric[1], metric[2] + metric[2]
+            for x in range(len(out)):
+                q, u = r[x].real, r[x].imag
+                value = q * q + u * u
+                value *= w[x] * value / (qq * q * q + uu * u * u + qu * q * u + tiny)
+                out[x] = keep * out[x] + (scale * value if inside[x] & also[x] else zero)
+                top = larger(top, out[x])
+        else:
+            for x in range(len(out)):
+                value = w[x] * (r[x].real * r[x].real + r[x].imag * r[x].imag)
+                out[x] = keep * out[x] + (scale * value if inside[x] & also[x] else zero)
+                top = larger(top, out[x])
+        row_peaks[y] = top
+
+
+@kernel
+def _hide(
+    start: int,
+    stop: int,
+    power: Array,
+    row_peaks: Array,
+    margin: Array,
+    limit: float,
+    hidden: Array,
+) -> None:
+    """Zero the pixels that pass the threshold by less than their margin."""
+    zero = power.dtype.type(0)
+    for y in range(start, stop):
+        out, extra, flags = power[y], margin[y], hidden[y]
+        top = zero
+        for x in range(len(out)):
+            hide = (out[x] > limit) & (out[x] <= limit + extra[x])
+            flags[x] = hide
+            out[x] = zero if hide else out[x]
+            top = larger(top, out[x])
+        row_peaks[y] = top

@@ -1,0 +1,72 @@
+"""When to stop, and the way back to the best state.
+
+The best state is the one with the lowest peak so far. Peaks are rotation invariant, and so are
+these rules.
+"""
+
+from polclean.engine.data import Progress, ProgressCallback, StopReason
+from polclean.engine.search import Peak, Search
+
+#: Diverged: the peak is this many times its lowest value.
+DIVERGENCE = 2.0
+#: Stalled: this many cycles have not lowered the best peak by `PROGRESS` times the gain.
+PATIENCE = 100
+PROGRESS = 0.01
+#: How often a pixel that the edge guard has just uncovered may raise the peak without blame.
+_EXCUSES = 50
+
+
+class Stopping:
+    """Counts iterations, reports progress, and says when and why the clean ends."""
+
+    def __init__(
+        self, search: Search, niter: int, gain: float, progress: ProgressCallback | None
+    ) -> None:
+        self.iterations = 0
+        self.history: list[Progress] = []
+        self._search = search
+        self._niter = niter
+        self._gain = gain
+        self._progress = progress
+        self._excuses = _EXCUSES
+        self.begin_pass()
+
+    @property
+    def remaining(self) -> int:
+        return self._niter - self.iterations
+
+    def begin_pass(self) -> None:
+        """Forget the best peak, because what is searched, or how, has changed."""
+        self._best = self._milestone = float("inf")
+        self._best_iterations = self.iterations
+        self._idle = 0
+
+    def check(self, peak: Peak) -> StopReason | None:
+        """Return why to stop, or None. After a divergence or a stall, the best state is back."""
+        limit = self._search.limit
+        self.history.append(Progress(self.iterations, peak.flux, limit, self._search.sigma))
+        if self._progress:
+            self._progress(self.history[-1])
+        if peak.uncovered and peak.flux > self._best and self._excuses:
+            self._excuses -= 1
+            self.begin_pass()
+        if peak.flux <= limit:
+            return "threshold"
+        if not peak.flux <= DIVERGENCE * self._best:
+            return self._retreat("diverged")
+        if self.remaining <= 0:
+            return "niter"
+        if peak.flux < self._best:
+            self._best, self._best_iterations = peak.flux, self.iterations
+            for plane in self._search.planes:
+                plane.checkpoint()
+        self._idle += 1
+        if peak.flux < self._milestone * (1 - PROGRESS * self._gain):
+            self._milestone, self._idle = peak.flux, 0
+        return self._retreat("stalled") if self._idle >= PATIENCE else None
+
+    def _retreat(self, reason: StopReason) -> StopReason:
+        for plane in self._search.each():
+            plane.roll_back()
+        self.iterations = self._best_iterations
+        return reason

@@ -1,0 +1,265 @@
+"""The component loop of Högbom and Clark, on tiles that are updated only when they could matter.
+
+Each tile has an upper bound on its peak. A new component raises the bound by its flux times the
+PSF's largest value over that tile, which costs one addition. Only a tile whose bound passes the
+best known peak has its outstanding components subtracted. So the components are exactly those
+of the plain loop, while empty sky is left to one convolution at the end of the cycle.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from polclean.engine.components import Components
+from polclean.engine.data import Array
+from polclean.engine.jit import LANES, kernel, larger, subtract_lanes
+from polclean.engine.psf import BORDER, Psf
+from polclean.engine.search import Search
+
+TILE = LANES
+_AREA = TILE * TILE
+#: Bytes of tiles held at once. A cycle ends when it needs a tile that did not fit.
+TILE_MEMORY = 1 << 28
+#: A cycle returns after about this many tile operations, a fraction of a second.
+_WORK = 1 << 23
+#: A cycle returns when its peak has risen by this factor, so that the stopping rules see it.
+_RISE = 1.2
+
+
+class TileLoop:
+    """Finds components with the given PSFs, one per plane of the search."""
+
+    def __init__(self, search: Search, psfs: Sequence[Psf]) -> None:
+        self._search = search
+        if len(psfs) == 1:
+            self._psfs, centre = psfs[0].bordered[None], psfs[0].centre
+        else:
+            centre = joint_reach(psfs)
+            border = (BORDER, BORDER)
+            self._psfs = np.stack([np.pad(psf.patch(*centre), border) for psf in psfs])
+        self._centre = np.array(centre) + BORDER
+        self._envelope, self._envelope_centre = _envelope(self._psfs, self._centre)
+
+    def run(
+        self, gain: float, stop: float, count: int, exact: bool
+    ) -> tuple[list[Components], int]:
+        """Take up to `count` components, until the peak is at or below `stop` Jy.
+
+        Unless `exact`, tiles that start below `stop` are ignored. Returns each plane's components
+        and the number of iterations; the planes are not changed.
+        """
+        search = self._search
+        least = math.sqrt(search.power_at(stop))
+        peaks = np.sqrt(tile_peaks(search.power))
+        chosen = np.flatnonzero(peaks > 0 if exact else peaks >= min(least, peaks.max()))
+        chosen = chosen[np.argsort(-peaks.flat[chosen], kind="stable")]
+        corners = TILE * np.array(np.divmod(chosen, peaks.shape[1]))
+        values, weights, steepness = self._gather(corners)
+        count = min(count, max(1, TILE_MEMORY // 64 // len(search.planes)), 1 << 16)
+        where = np.empty((count, 2), np.intp)
+        flux = np.empty((count, len(search.planes), 2), search.real)
+        done = _find_components(
+            (values, weights, corners, peaks.flat[chosen], steepness),
+            (self._psfs, self._centre, self._envelope, self._envelope_centre),
+            search.planes[0].metric,
+            np.array([gain, least], search.real),
+            where,
+            flux,
+        )
+        pixels, slot = np.unique(where[:done] @ (search.shape[1], 1), return_inverse=True)
+        summed = np.zeros((len(pixels), len(search.planes)), complex)
+        np.add.at(summed, slot, flux[:done, :, 0] + 1j * flux[:done, :, 1])
+        y, x = np.divmod(pixels, search.shape[1])
+        return [
+            Components(y, x, (summed[:, k] / search.scale(plane)).astype(plane.dtype))
+            for k, plane in enumerate(search.planes)
+        ], done
+
+    def _gather(self, corners: Array) -> tuple[Array, Array, Array]:
+        """Copy the first tiles that fit. Also say how fast each tile's peak can change with R."""
+        search, channels = self._search, len(self._search.planes)
+        loaded = min(
+            corners.shape[1], max(1, TILE_MEMORY // (3 * channels * _AREA * search.real.itemsize))
+        )
+        values = search.workspace.scratch("tiles", (loaded, channels, 2, _AREA), search.real)
+        weights = search.workspace.scratch("tile weights", (loaded, channels, _AREA), search.real)
+        for k, plane in enumerate(search.each()):
+            scale = search.real.type(search.scale(plane))
+            arrays = plane.residual, plane.weight, plane.allowed, search.power
+            _gather(*arrays, scale, corners, k, values, weights)
+        heaviest = np.ones(corners.shape[1], search.real)
+        heaviest[:loaded] = weights.reshape(loaded, -1).max(axis=1)
+        return (
+            values,
+            weights,
+            np.sqrt(heaviest) * search.real.type(_steepness(search.planes[0].metric)),
+        )
+
+
+def joint_reach(psfs: Sequence[Psf]) -> tuple[int, int]:
+    """The half-sizes of a centred patch that holds each of the PSFs."""
+    return max(max(psf.reach[:2]) for psf in psfs), max(max(psf.reach[2:]) for psf in psfs)
+
+
+def tile_peaks(image: Array) -> Array:
+    """The largest absolute value in each tile of a real image."""
+    peaks = np.zeros([-(-n // TILE) for n in image.shape], image.dtype)
+    _tile_peaks(image, 0, 0, peaks)
+    return peaks
+
+
+def _envelope(psfs: Array, centre: Array) -> tuple[Array, Array]:
+    """The largest |B| between any pixels of two tiles, by their offset; and where offset 0 is.
+
+    The outermost entries are zero, and stand for all offsets beyond.
+    """
+    shift = -centre % TILE + 2 * TILE
+    peaks = np.zeros((psfs.shape[1:] + shift) // TILE + 3, psfs.dtype)
+    for psf in psfs:
+        _tile_peaks(psf, shift[0], shift[1], peaks)
+    peaks[1:] = np.maximum(peaks[1:], peaks[:-1])
+    peaks[:, 1:] = np.maximum(peaks[:, 1:], peaks[:, :-1])
+    return peaks, (centre + shift) // TILE
+
+
+def _steepness(metric: Array) -> float:
+    """The largest gradient of |R|·ξ/ξ(θ) in the Q-U plane, with a little to spare for rounding."""
+    if not len(metric):
+        return 1.001
+    angle = np.linspace(0, np.pi, 4096)
+    cos, sin = np.cos(angle), np.sin(angle)
+    radial = (metric[0] * cos**2 + metric[1] * sin**2 + 2 * metric[2] * cos * sin) ** -0.5
+    return 1.01 * float(np.hypot(radial, np.gradient(radial, angle)).max())
+
+
+@kernel
+def _tile_peaks(image: Array, shift_y: int, shift_x: int, peaks: Array) -> None:
+    line = np.zeros(peaks.shape[1] * TILE, image.dtype)
+    for y in range(len(image)):
+        source, target = image[y], line[shift_x:]
+        for x in range(len(source)):
+            target[x] = larger(target[x], abs(source[x]))
+        if (y + shift_y) % TILE == TILE - 1 or y == len(image) - 1:
+            out = peaks[(y + shift_y) // TILE]
+            for x in range(len(line)):
+                out[x // TILE] = larger(out[x // TILE], line[x])
+                line[x] = 0
+
+
+@kernel
+def _gather(
+    residual: Array,
+    weight: Array,
+    allowed: Array,
+    power: Array,
+    scale: float,
+    corners: Array,
+    channel: int,
+    values: Array,
+    weights: Array,
+) -> None:
+    ny, nx = residual.shape
+    zero = weight.dtype.type(0)
+    for t in range(len(values)):
+        q, u, w = values[t, channel, 0], values[t, channel, 1], weights[t, channel]
+        for i in range(_AREA):
+            q[i] = u[i] = w[i] = zero
+        top, left = corners[0, t], np.uintp(corners[1, t])
+        for y in range(top, min(top + TILE, ny)):
+            weight_row, allowed_row = y % len(weight), y % len(allowed)
+            first = np.uintp((y - top) * TILE)
+            for dx in range(np.uintp(min(TILE, nx - corners[1, t]))):
+                x, i = left + dx, first + dx
+                q[i], u[i] = scale * residual[y, x].real, scale * residual[y, x].imag
+                w[i] = (
+                    weight[weight_row, x] if allowed[allowed_row, x] & (power[y, x] > 0) else zero
+                )
+
+
+@kernel
+def _find_components(
+    tiles: tuple[Array, Array, Array, Array, Array],
+    beam: tuple[Array, Array, Array, Array],
+    metric: Array,
+    levels: Array,
+    where: Array,
+    flux: Array,
+) -> int:
+    """Fill `where` and `flux` with components, and return how many there are."""
+    values, weights, corners, bounds, steepness = tiles
+    psfs, centre, envelope, envelope_centre = beam
+    gain, least = levels[0], levels[1]
+    channels, height, width = psfs.shape
+    zero, tiny = values.dtype.type(0), values.dtype.type(1e-30)
+    applied = np.zeros(len(values), np.intp)
+    powers = np.zeros((2, _AREA), values.dtype)
+    done = work = best = best_row = 0
+    lowest = bounds[0]
+    while done < len(where) and work < _WORK:
+        # The last winner goes first, as it sets a high bar for the others.
+        peak, first = -values.dtype.type(1), best
+        for turn in range(-1, len(bounds)):
+            t = first if turn < 0 else turn
+            if bounds[t] <= peak and turn >= 0:
+                continue
+            if t >= len(values):
+                return done
+            for n in range(applied[t], done):
+                y = corners[0, t] - where[n, 0] + centre[0]
+                x = corners[1, t] - where[n, 1] + centre[1]
+                if 0 <= y <= height - TILE and 0 <= x <= width - TILE:
+                    for k in range(channels):
+                        at, start = (t * channels + k) * 2 * _AREA, (k * height + y) * width + x
+                        q, u = flux[n, k, 0], flux[n, k, 1]
+                        for row in range(TILE):
+                            source = start + row * width
+                            subtract_lanes(values, at + row * TILE, psfs, source, q)
+                            subtract_lanes(values, at + _AREA + row * TILE, psfs, source, u)
+            work += (done - applied[t] + 2) * channels
+            applied[t] = done
+            spare, top = 1 - best_row, zero
+            for i in range(_AREA):
+                powers[spare, i] = zero
+            for k in range(channels):
+                if len(metric):
+                    for i in range(_AREA):
+                        q, u = values[t, k, 0, i], values[t, k, 1, i]
+                        along = (
+                            metric[0] * q * q + metric[1] * u * u + (metric[2] + metric[2]) * q * u
+                        )
+                        power = q * q + u * u
+                        powers[spare, i] += weights[t, k, i] * power * (power / (along + tiny))
+                else:
+                    for i in range(_AREA):
+                        q, u = values[t, k, 0, i], values[t, k, 1, i]
+                        powers[spare, i] += weights[t, k, i] * (q * q + u * u)
+            for i in range(_AREA):
+                top = larger(top, powers[spare, i])
+            bounds[t] = np.sqrt(top)
+            if bounds[t] > peak:
+                peak, best, best_row = bounds[t], t, spare
+        lowest = min(lowest, peak)
+        if done and not least < peak <= _RISE * lowest:
+            break
+        pixel = 0
+        for i in range(_AREA):
+            if powers[best_row, i] > powers[best_row, pixel]:
+                pixel = i
+        y, x = corners[0, best] + pixel // TILE, corners[1, best] + pixel % TILE
+        where[done, 0], where[done, 1] = y, x
+        size = zero
+        for k in range(channels):
+            step = gain if weights[best, k, pixel] > 0 else zero
+            q, u = step * values[best, k, 0, pixel], step * values[best, k, 1, pixel]
+            flux[done, k, 0], flux[done, k, 1] = q, u
+            size += q * q + u * u
+        size = np.sqrt(size)
+        done += 1
+        row, column = envelope_centre[0] - y // TILE, envelope_centre[1] - x // TILE
+        for t in range(len(bounds)):
+            i = np.uintp(min(max(row + corners[0, t] // TILE, 0), envelope.shape[0] - 1))
+            j = np.uintp(min(max(column + corners[1, t] // TILE, 0), envelope.shape[1] - 1))
+            bounds[t] += size * steepness[t] * envelope[i, j]
+        work += len(bounds) // 8
+    return done
