@@ -30,6 +30,8 @@ class Parameter:
     unset: str = ""
     #: Raises InputError for a converted value that the other fields cannot rule out.
     check: Callable[[Any], object] | None = None
+    #: True for text with parts between commas, which may also be given as a list.
+    has_parts: bool = False
     name: str = ""
     default: Any = None
 
@@ -37,6 +39,8 @@ class Parameter:
         """Return `value` as this parameter's type, or raise an error that names the parameter."""
         if value is None:
             return self.default
+        if self.has_parts and isinstance(value, list | tuple):
+            value = ",".join(map(str, value))
         try:
             converted = _CONVERTERS[self.kind](value)
             if self.choices:
@@ -74,15 +78,31 @@ class ParameterSet:
         }
 
     @classmethod
-    def from_keywords(cls: type[_T], keywords: Mapping[str, object]) -> _T:
-        """Build from users' keywords, answering a misspelt one with the nearest name."""
+    def declaration(cls, name: str) -> Parameter:
+        """Return one declaration, answering a misspelt name with the nearest one."""
         known = cls.parameters()
-        for name in keywords:
-            if name not in known:
-                near = difflib.get_close_matches(str(name), known, n=1)
-                hint = f" Did you mean {near[0]!r}?" if near else ""
-                raise InputError(f"{name!r} is not a parameter.{hint}")
+        if name not in known:
+            near = difflib.get_close_matches(str(name), known, n=1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise InputError(f"{name!r} is not a parameter.{hint}")
+        return known[name]
+
+    @classmethod
+    def from_keywords(cls: type[_T], keywords: Mapping[str, object]) -> _T:
+        """Build from users' keywords. A misspelt one is an InputError."""
+        for name in sorted(keywords.keys() - cls.parameters().keys()):
+            cls.declaration(name)
         return cls(**keywords)
+
+    @classmethod
+    def from_settings(cls: type[_T], other: "ParameterSet") -> _T:
+        """Build from those of `other`'s values that this class has."""
+        known = cls.parameters()
+        return cls(**{name: value for name, value in other.keywords().items() if name in known})
+
+    def keywords(self) -> dict[str, Any]:
+        """Return every value by name."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
 def _to_bool(value: object) -> bool:
@@ -109,10 +129,11 @@ def _to_int(value: object) -> int:
     return int(number)
 
 
-def _to_floats(value: object) -> tuple[float, ...]:
+def _to_floats(value: Any) -> tuple[float, ...]:
     if isinstance(value, str):
         value = value.strip().strip("[]()").replace(",", " ").split()
-    numbers = tuple(map(_to_float, value if isinstance(value, Iterable) else [value]))
+    is_list = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+    numbers = tuple(map(_to_float, value if is_list else [value]))
     if not numbers:
         raise InputError("the list is empty")
     return numbers

@@ -55,9 +55,30 @@ def parse_beam(text: str) -> tuple[float, float, float]:
     return major, minor, angle
 
 
+def format_flux(janskys: float | None) -> str:
+    """Write a flux with three figures, in a unit that `parse_flux` reads."""
+    if janskys is None:
+        return "-"
+    for unit, factor in (("mJy", 1e-3), ("uJy", 1e-6), ("nJy", 1e-9)):
+        if 0.9995 <= abs(janskys) / factor < 999.5:
+            return f"{janskys / factor:.3g} {unit}"
+    return f"{janskys:.3g} Jy"
+
+
+def format_angle(degrees: float) -> str:
+    """Write a small angle with four figures, in a unit that `parse_angle` reads."""
+    unit = next((u for u in ("deg", "arcsec", "mas") if abs(degrees) >= _DEGREES[u]), "uas")
+    return f"{degrees / _DEGREES[unit]:.4g} {unit}"
+
+
 def _parse(value: object, units: Mapping[str, float], expected: str) -> float:
-    text = repr(float(value)) if isinstance(value, Real) else str(value).strip()
-    if not isinstance(value, bool) and len(text) <= _LONGEST:
+    try:
+        text = repr(float(value)) if isinstance(value, Real) else str(value).strip()
+    except OverflowError:
+        text = "inf"
+    if isinstance(value, bool):
+        text = str(value)
+    elif len(text) <= _LONGEST:
         match = _QUANTITY.fullmatch(text)
         if match and (unit := _PER_BEAM.sub("", match[2]) if "Jy" in units else match[2]) in units:
             number = float(match[1]) * units[unit]

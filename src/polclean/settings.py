@@ -262,6 +262,7 @@ class Settings(CleanSettings):
         "A model in Jy/pixel to go on from: one image with Q and U planes, two as Q,U, or an "
         "earlier run's out. It is subtracted from the input, unless input_is_residual is set.",
         "input",
+        has_parts=True,
     )
     noise_map: str | None = parameter(
         None,
@@ -310,6 +311,7 @@ class Settings(CleanSettings):
         "left out), or BMAJ,BMIN,BPA with units, such as 8arcsec,5arcsec,30deg.",
         "output",
         check=_check_restoring_beam,
+        has_parts=True,
     )
     rmtools: bool = parameter(
         False,

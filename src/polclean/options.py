@@ -1,0 +1,72 @@
+"""Parameters as command-line options, for `polclean run` and the commands that share its options."""
+
+import argparse
+from collections.abc import Container
+from typing import Any, TypeVar
+
+from polclean.parameters import Parameter, ParameterSet
+from polclean.settings import Settings
+
+_T = TypeVar("_T", bound=ParameterSet)
+_GROUPS = ("input", "output", "algorithm", "stopping", "noise", "cubes", "resources")
+_METAVARS = {"int": "N", "float": "X", "flux": "FLUX", "floats": "X,X,...", "path": "PATH"}
+
+
+def add_settings(
+    parser: argparse.ArgumentParser,
+    settings: type[ParameterSet] = Settings,
+    *,
+    exclude: Container[str] = (),
+) -> None:
+    """Add an option for each parameter whose name and group are not in `exclude`, and --config."""
+    declared = [
+        parameter
+        for parameter in settings.parameters().values()
+        if parameter.name not in exclude and parameter.group not in exclude
+    ]
+    names = {parameter.name for parameter in declared}
+    parser.set_defaults(setting_names=names)
+    parser.add_argument(
+        "--config", metavar="FILE", help="A TOML or YAML file of these settings. Options win."
+    )
+    # The most used first: those that the class itself adds to its base's.
+    declared.sort(key=lambda parameter: parameter.name not in vars(Settings))
+    for title in dict.fromkeys((*_GROUPS, *(parameter.group for parameter in declared))):
+        group = parser.add_argument_group(title)
+        for parameter in declared:
+            if parameter.group == title:
+                group.add_argument(option_name(parameter.name), **_details(parameter))
+
+
+def read_settings(
+    args: argparse.Namespace,
+    settings: type[_T] = Settings,  # type: ignore[assignment]
+    **fixed: Any,
+) -> _T:
+    """Build settings from the config file, then the options, then `fixed`; the later wins."""
+    keywords: dict[str, Any] = {}
+    if args.config is not None:
+        from polclean.config import read_config
+
+        keywords = read_config(args.config, settings)
+    given = {name: getattr(args, name) for name in args.setting_names}
+    keywords |= {name: value for name, value in given.items() if value is not None}
+    return settings.from_keywords(keywords | fixed)
+
+
+def option_name(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _details(parameter: Parameter) -> dict[str, Any]:
+    """Values stay text: the parameter converts them, so every caller gets the same errors."""
+    default = parameter.unset or ("on" if parameter.default is True else parameter.default)
+    notes = [f"in {parameter.unit}"] * (bool(parameter.unit) and parameter.kind != "flux")
+    notes += [f"default: {default}"] * bool(default)
+    text = parameter.help + (f" ({'; '.join(notes)})" if notes else "")
+    details: dict[str, Any] = {"help": text.replace("%", "%%")}
+    if parameter.kind == "bool":
+        return details | {"action": argparse.BooleanOptionalAction}
+    return details | {
+        "metavar": "|".join(parameter.choices) or _METAVARS.get(parameter.kind, "TEXT")
+    }
