@@ -1,0 +1,156 @@
+!> What counts as significant: the threshold, the peak of |R| and the pixels above the clip.
+!> All fluxes are in the plane's units.
+module searches
+  use, intrinsic :: iso_fortran_env, only: int64, real32, real64
+  use component_lists, only: components
+  use edge_guard, only: guard, make_guard
+  use noise, only: choose_samples, least_sigma, robust_sigma, sampled_power
+  use planes, only: plane
+  implicit none
+  private
+  public :: search, begin_search
+
+  type :: search
+    !> The threshold is the larger of `cutoff` and `nsigma` times `sigma`.
+    real(real64) :: cutoff = 0, nsigma = 0, sigma = least_sigma
+    !> Whether sigma follows the residual from cycle to cycle.
+    logical :: tracks_noise = .true.
+    real(real64) :: peak = 0
+    !> Whether the edge guard hid the peak's pixel in the cycle before.
+    logical :: uncovered = .false.
+    !> The pixels that the edge guard hides, if it is at work.
+    logical(1), allocatable :: hidden(:, :)
+    !> |R|**2, and zero wherever a component may not go.
+    real(real32), allocatable, private :: power(:, :), row_peaks(:)
+    integer, allocatable, private :: samples(:, :)
+    type(guard), private :: edge
+    logical(1), allocatable, private :: was_hidden(:, :)
+  contains
+    procedure :: limit, find_peak, renew_noise, clip
+  end type search
+
+contains
+
+  !> Call this before an initial model is subtracted, while the map's own zeros can be seen.
+  !> `is_safe` says that the beam covers the region, so that the edge guard has nothing to hide.
+  subroutine begin_search(image, is_safe, new)
+    type(plane), intent(in) :: image
+    logical, intent(in) :: is_safe
+    type(search), intent(out) :: new
+
+    allocate (new%power(size(image%good, 1), size(image%good, 2)), new%row_peaks(size(image%good, 2)))
+    call choose_samples(image, new%samples)
+    call make_guard(image%psf%beam, shape(image%good), new%edge)
+    if (is_safe .or. .not. allocated(new%edge%margin)) return
+    allocate (new%hidden, new%was_hidden, mold=image%good)
+    new%hidden = .false.
+  end subroutine begin_search
+
+  pure real(real64) function limit(finder)
+    class(search), intent(in) :: finder
+
+    limit = max(finder%cutoff, finder%nsigma*finder%sigma)
+  end function limit
+
+  subroutine renew_noise(finder, image)
+    class(search), intent(inout) :: finder
+    type(plane), intent(in) :: image
+
+    if (allocated(finder%edge%margin)) then
+      call finder%edge%renew(image, finder%samples, finder%tracks_noise, finder%sigma)
+    else if (finder%tracks_noise) then
+      finder%sigma = max(robust_sigma(sampled_power(image, finder%samples)), least_sigma)
+    end if
+  end subroutine renew_noise
+
+  subroutine find_peak(finder, image)
+    class(search), intent(inout) :: finder
+    type(plane), intent(in) :: image
+    integer :: y
+
+    if (allocated(finder%hidden) .or. (finder%nsigma > 0 .and. finder%tracks_noise)) then
+      call finder%renew_noise(image)
+    end if
+    !$omp parallel do
+    do y = 1, size(finder%power, 2)
+      call measure_row(image%residual(:, y), image%allowed(:, y), finder%power(:, y), finder%row_peaks(y))
+    end do
+    if (allocated(finder%hidden)) call hide_sidelobes(finder)
+    finder%peak = sqrt(real(maxval(finder%row_peaks), real64))
+  end subroutine find_peak
+
+  subroutine measure_row(residual, allowed, power, peak)
+    complex(real32), contiguous, intent(in) :: residual(:)
+    logical(1), contiguous, intent(in) :: allowed(:)
+    real(real32), contiguous, intent(out) :: power(:)
+    real(real32), intent(out) :: peak
+    real(real32) :: top
+    integer :: x
+
+    do x = 1, size(power)
+      power(x) = (residual(x)%re**2 + residual(x)%im**2)*real(transfer(allowed(x), 1_1))
+    end do
+    top = 0
+    !$omp simd reduction(max:top)
+    do x = 1, size(power)
+      top = max(top, power(x))
+    end do
+    peak = top
+  end subroutine measure_row
+
+  !> Pass over the pixels that exceed the threshold by less than their margin.
+  subroutine hide_sidelobes(finder)
+    type(search), intent(inout) :: finder
+    real(real32) :: level
+    integer :: y
+
+    level = real(min(finder%limit(), 1e15_real64)**2, real32)
+    !$omp parallel do
+    do y = 1, size(finder%power, 2)
+      finder%was_hidden(:, y) = finder%hidden(:, y)
+      finder%hidden(:, y) = .false.
+      if (finder%row_peaks(y) <= level) cycle
+      finder%hidden(:, y) = finder%power(:, y) > level .and. &
+                            finder%power(:, y) <= level + finder%edge%margin(:, y)
+      where (finder%hidden(:, y)) finder%power(:, y) = 0
+      finder%row_peaks(y) = maxval(finder%power(:, y))
+    end do
+    y = maxloc(finder%row_peaks, 1)
+    finder%uncovered = finder%was_hidden(maxloc(finder%power(:, y), 1), y)
+  end subroutine hide_sidelobes
+
+  !> M = R where |R| is at least `level` times the peak. With `taper`, that is multiplied by a
+  !> ramp from 0 at the level to 1 at the peak.
+  subroutine clip(finder, image, level, taper, list)
+    class(search), intent(in) :: finder
+    type(plane), intent(in) :: image
+    real(real64), intent(in) :: level
+    logical, intent(in) :: taper
+    type(components), intent(inout) :: list
+    integer, allocatable :: counts(:)
+    real(real32) :: least
+    real(real64) :: ramp
+    integer(int64) :: i
+    integer :: x, y
+
+    least = min(max(real((level*finder%peak)**2, real32), tiny(least)), maxval(finder%row_peaks))
+    allocate (counts(size(finder%row_peaks)), source=0)
+    do y = 1, size(counts)
+      if (finder%row_peaks(y) >= least) counts(y) = count(finder%power(:, y) >= least)
+    end do
+    call list%reserve(counts)
+    do y = 1, size(counts)
+      if (counts(y) == 0) cycle
+      i = list%first(y)
+      do x = 1, size(finder%power, 1)
+        if (finder%power(x, y) < least) cycle
+        ramp = 1
+        if (taper) ramp = (sqrt(real(finder%power(x, y), real64))/finder%peak - level)/(1 - level)
+        list%x(i) = x
+        list%flux(i) = image%residual(x, y)*real(max(ramp, 0.0_real64), real32)
+        i = i + 1
+      end do
+    end do
+  end subroutine clip
+
+end module searches
