@@ -46,31 +46,45 @@ class Gaussian:
 
 
 def fit_beam(psf: Array) -> Gaussian:
-    """Fit a Gaussian of peak 1 to the main lobe of `psf` [y, x], by least squares."""
-    array = numeric(psf, "PSF")
-    return fit_main_lobe(Psf.of(array, np.float64, (1025, 1025)))
+    """Fit a Gaussian of peak 1 to the main lobe of `psf` [y, x], by least squares.
 
-
-def fit_main_lobe(psf: Psf) -> Gaussian:
+    As in MIRIAD's restor, the fit takes in the lobe's surroundings, so negative sidelobes narrow
+    the beam. Where a broad shoulder would draw it away from the lobe, the lobe alone is fitted.
+    """
+    checked = Psf.of(numeric(psf, "PSF"), np.float64, (513, 513))
     for level in _FIT_LEVELS:
-        lobe = psf.main_lobe(level).astype(float)
-        rows, columns = np.nonzero(lobe)
-        values, y, x = lobe[rows, columns], rows - len(lobe) // 2, columns - len(lobe) // 2
-        terms = -0.5 * np.stack([x * x, y * y, 2 * x * y], axis=1)
+        lobe = checked.main_lobe(level)
+        terms, values = _terms(len(lobe) // 2)[lobe.ravel() > 0], lobe[lobe > 0]
         if np.linalg.matrix_rank(terms) == 3:
             break
-    if np.linalg.matrix_rank(terms) >= 2:
-        # log B is linear in the inverse covariance, which gives the start for Gauss-Newton.
-        inverse = np.linalg.lstsq(terms * values[:, None], np.log(values) * values, rcond=None)[0]
-        for _ in range(10):
-            fitted = np.exp(np.minimum(terms @ inverse, 1))
-            inverse += np.linalg.lstsq(terms * fitted[:, None], values - fitted, rcond=None)[0]
-        a, b, c = map(float, inverse)
-        if a > 0 and (determinant := a * b - c * c) > 0:
-            beam = Gaussian(b / determinant, a / determinant, -c / determinant)
-            if beam.fwhm[0] < 4 * max(psf.pixels.shape):
-                return beam
-    raise InputError(
-        "no Gaussian fits the PSF's main lobe: it is a single pixel, or does not fall off in "
-        "every direction. Give the restoring beam."
-    )
+    # log B is linear in the inverse covariance.
+    start = np.linalg.lstsq(terms * values[:, None], np.log(values) * values, rcond=None)[0]
+    core = _refine(start, terms, values)
+    if core is None or core.fwhm[0] > 4 * max(checked.pixels.shape):
+        raise InputError(
+            "no Gaussian fits the PSF's main lobe: it is a single pixel, or does not fall off in "
+            "every direction. Give the restoring beam."
+        )
+    half = min(math.ceil(2.5 * core.fwhm[0]), *checked.reach)
+    whole = _refine(start, _terms(half), checked.patch(half, half).ravel())
+    return whole if whole and half >= core.fwhm[0] and whole.area < 2 * core.area else core
+
+
+def _terms(half: int) -> Array:
+    """What the inverse covariance multiplies in log B, for each pixel of a centred patch."""
+    y, x = np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1)
+    return -0.5 * np.stack([x * x, y * y, 2 * x * y], axis=1)
+
+
+def _refine(inverse: Array, terms: Array, values: Array) -> Gaussian | None:
+    """Damped Gauss-Newton on the inverse covariance. None if the result is no ellipse."""
+    for _ in range(60):
+        fitted = np.exp(np.minimum(terms @ inverse, 1))
+        step = np.linalg.lstsq(terms * fitted[:, None], values - fitted, rcond=None)[0]
+        inverse = inverse + 0.7 * step
+        if np.abs(step).max() <= 1e-7 * np.abs(inverse).max():
+            break
+    a, b, c = map(float, inverse)
+    if a > 0 and (determinant := a * b - c * c) > 0:
+        return Gaussian(b / determinant, a / determinant, -c / determinant)
+    return None
