@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from polclean.diagnostics.imager import Imager, choose_cell, cut_psf, observe
-from polclean.diagnostics.skies import FWHM_PER_SIGMA, SKIES
+from polclean.diagnostics.skies import SKIES
 from polclean.diagnostics.suite import model_error, suite
 from polclean.diagnostics.tracks import TELESCOPES, hour_angles, uv_tracks
+from polclean.engine.beam import FWHM_PER_SIGMA
 from polclean.errors import InputError
 
 
@@ -50,9 +51,9 @@ def test_the_psf_is_the_sum_of_fringes_with_east_to_the_left():
 
 @pytest.mark.parametrize("name", TELESCOPES)
 def test_the_half_power_contour_has_the_area_of_the_beam_asked_for(name):
-    imager = imager_for(name, 128, pixels_per_beam=12)
+    imager = imager_for(name, 128, pixels_per_beam=30)
     major, minor = imager.beam_axes()
-    assert minor == pytest.approx(12, rel=0.05)
+    assert minor == pytest.approx(30, rel=0.05)
     assert (imager.psf() > 0.5).sum() == pytest.approx(np.pi / 4 * major * minor, rel=0.06)
 
 

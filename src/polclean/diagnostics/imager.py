@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from ducc0.nufft import nu2u
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from polclean.engine.data import Array
 from polclean.errors import InputError
@@ -91,9 +91,10 @@ def choose_cell(uv: Array, size: int, robust: float | None, pixels_per_beam: flo
 
 def observe(sky: Array, psf: Array) -> Array:
     """Return sky ⋆ psf, for a PSF whose peak is at its size // 2."""
-    full = signal.fftconvolve(sky, psf)
-    top, left = psf.shape[0] // 2, psf.shape[1] // 2
-    return full[top : top + sky.shape[0], left : left + sky.shape[1]]
+    (ny, nx), top, left = sky.shape, psf.shape[0] // 2, psf.shape[1] // 2
+    padded = np.maximum(psf.shape, (ny + top, nx + left))  # What wraps round is cut off.
+    product = fft.fft2(sky, padded) * fft.fft2(psf, padded)
+    return fft.ifft2(product, overwrite_x=True)[top : top + ny, left : left + nx].copy()
 
 
 def cut_psf(psf: Array, size: int) -> Array:

@@ -8,8 +8,6 @@ from scipy import ndimage
 
 from polclean.engine.data import Array
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
-
 
 def points(size: int, beam: float, rng: Generator) -> Array:
     """Compact sources with steep counts: some on a pixel, some barely resolved, some in pairs."""
@@ -87,11 +85,6 @@ SKIES: dict[str, Callable[[int, float, Generator], Array]] = {
     "lobes": lobes,
     "field": field,
 }
-
-
-def rotation_measures(size: int, beam: float, mean: float, rng: Generator) -> Array:
-    """Return a smooth map of rotation measure, which varies by a fifth about `mean`."""
-    return mean * (1 + 0.2 * _turbulence(size, 24 * beam, 5, rng))
 
 
 def _phase(rng: Generator) -> complex:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from polclean.diagnostics.imager import Imager, choose_cell, cut_psf, observe
-from polclean.diagnostics.skies import FWHM_PER_SIGMA, SKIES
+from polclean.diagnostics.skies import SKIES
 from polclean.diagnostics.tracks import TELESCOPES, hour_angles, uv_tracks
+from polclean.engine.beam import FWHM_PER_SIGMA
 from polclean.engine.data import Array
 
 #: The dirty image's peak |P| over σ, before noise is added.

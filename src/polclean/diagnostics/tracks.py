@@ -9,7 +9,7 @@ from polclean.engine.data import Array
 from polclean.errors import InputError
 
 _EARTH_RADIUS = 6.371e6
-_SPEED_OF_LIGHT = 299_792_458.0
+SPEED_OF_LIGHT = 299_792_458.0
 _LOWEST_ELEVATION = np.radians(12)
 _ATCA_STATION_STEP = 15.306
 
@@ -94,4 +94,4 @@ def uv_tracks(
         )
     baselines = positions[second] - positions[first]
     metres = np.stack([(baselines @ east)[both_see], (baselines @ north)[both_see]], 1)
-    return np.concatenate([metres * (hz / _SPEED_OF_LIGHT) for hz in frequencies])
+    return np.concatenate([metres * (hz / SPEED_OF_LIGHT) for hz in frequencies])

@@ -1,0 +1,203 @@
+"""Images on sky axes, with the beam and polarisation vectors. All positions are in pixels."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from astropy import units
+from astropy.visualization.wcsaxes import WCSAxes
+from astropy.wcs import WCS
+from matplotlib.collections import LineCollection
+from matplotlib.colors import AsinhNorm, Normalize, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from polclean.diagnostics.plotting import FluxUnit
+from polclean.engine.data import Array
+from polclean.images import Beam, Header
+
+Window = tuple[slice, slice]
+#: A field narrower than this, in degrees, is labelled with offsets and not with coordinates.
+_SMALL_FIELD = 10 / 3600
+_BLANK = "#9aa1ab"
+_VECTORS_ACROSS = 48
+
+
+@dataclass(frozen=True)
+class View:
+    """Part of an image, small enough to draw. Each value is the brightest of step² pixels."""
+
+    values: Array
+    step: int
+    window: Window
+
+    @classmethod
+    def of(cls, image: Array, window: Window | None = None, most: int = 400) -> "View":
+        window = window or (slice(0, image.shape[0]), slice(0, image.shape[1]))
+        part = image[window]
+        step = math.ceil(max(part.shape) / most)
+        return cls(part.copy() if step == 1 else _brightest(part, step)[0], step, window)
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        (ny, nx), y, x = self.values.shape, self.window[0].start - 0.5, self.window[1].start - 0.5
+        return x, x + nx * self.step, y, y + ny * self.step
+
+
+def _brightest(image: Array, step: int) -> tuple[Array, Array, Array]:
+    """Return the value, row and column of the largest magnitude in each block of step² pixels."""
+    columns = np.arange(0, image.shape[1], step)
+    ys, xs = [], []
+    for top in range(0, image.shape[0], step):  # Strip by strip, to need no second image.
+        level = np.full((step, len(columns) * step), -1.0)
+        strip = np.abs(image[top : top + step])
+        level[: len(strip), : image.shape[1]] = np.nan_to_num(strip, nan=-0.5)
+        best = level.reshape(step, -1, step).swapaxes(0, 1).reshape(len(columns), -1).argmax(1)
+        ys.append(top + best // step)
+        xs.append(columns + best % step)
+    y, x = np.array(ys), np.array(xs)
+    return image[y, x], y, x
+
+
+def window_around(region: Array, least: int = 48) -> Window:
+    """Return a square around the True pixels with a margin, or the whole image if none is."""
+    spans = [np.flatnonzero(region.any(axis=1 - axis)) for axis in (0, 1)]
+    side = max(region.shape)
+    if spans[0].size:
+        side = max(least, math.ceil(1.2 * max(span[-1] - span[0] + 1 for span in spans)))
+    rows, columns = (
+        _span((span[0] + span[-1] + 1) // 2 if span.size else 0, side, size)
+        for span, size in zip(spans, region.shape, strict=True)
+    )
+    return rows, columns
+
+
+def _span(middle: int, length: int, size: int) -> slice:
+    start = int(max(min(middle - length // 2, size - length), 0))
+    return slice(start, min(start + length, size))
+
+
+def sky_axes(figure: Figure, place: Any, header: Header, title: str = "") -> WCSAxes:
+    """Add axes in the image's own coordinates, at `place` in a grid of `figure`."""
+    cells = np.hypot(*np.asarray(header.pixel_matrix))
+    field = max(cells * header.shape[::-1])
+    wcs, names = _offsets(header, field) if field < _SMALL_FIELD else (header.wcs, None)
+    axes = figure.add_subplot(place, projection=wcs)
+    for index, coordinate in enumerate(axes.coords):
+        name = names[index] if names else _coordinate_name(wcs, index)
+        coordinate.set_axislabel(name, minpad=0.5, size=9)
+        coordinate.set_ticks(number=4, direction="out")
+        coordinate.set_ticklabel(exclude_overlapping=True, size=8)
+    axes.set_aspect(cells[1] / cells[0])
+    axes.set_title(title)
+    return axes
+
+
+def _offsets(header: Header, field: float) -> tuple[WCS, list[str]]:
+    unit, name = (units.arcsec, "arcsec") if field > 2 / 3600 else (units.mas, "mas")
+    wcs = WCS(naxis=2)
+    wcs.wcs.crpix = np.asarray(header.reference_pixel) + 1
+    wcs.wcs.cd = np.asarray(header.pixel_matrix) * units.deg.to(unit)
+    return wcs, [f"Offset east ({name})", f"Offset north ({name})"]
+
+
+def _coordinate_name(wcs: WCS, index: int) -> str:
+    kind = wcs.wcs.ctype[index][:4].rstrip("-")
+    if kind in ("RA", "DEC"):
+        epoch = {"FK5": "J", "FK4": "B"}.get(wcs.wcs.radesys)
+        frame = f"{epoch}{wcs.wcs.equinox:g}" if epoch else "ICRS" * (wcs.wcs.radesys == "ICRS")
+        return ("Right ascension" if kind == "RA" else "Declination") + f" ({frame})" * bool(frame)
+    system = {"G": "Galactic ", "E": "Ecliptic "}.get(kind[:1], "")
+    return (system + ("latitude" if kind.endswith("LAT") else "longitude")).capitalize()
+
+
+def inner_labels_off(axes: WCSAxes, *, left: bool, bottom: bool) -> None:
+    """Keep labels only on the named sides, as in a grid of maps of one field."""
+    sides = "l" * left + "b" * bottom
+    for coordinate in axes.coords:
+        coordinate.set_ticks_position("lb")
+        coordinate.set_ticklabel_position(sides)
+        coordinate.set_axislabel_position(sides)
+
+
+def draw(
+    axes: Any,
+    view: View,
+    top: float,
+    *,
+    signed: bool = False,
+    stretch: str = "linear",
+    per: str = "/beam",
+    bar: bool = True,
+) -> Any:
+    """Draw a view up to the level `top` in Jy: its magnitude, or its real values if `signed`."""
+    unit = FluxUnit.suiting(top)
+    values = (view.values.real if signed else np.abs(view.values)) / unit.janskys
+    high = top / unit.janskys
+    low = -high if signed else 0.0
+    norm = Normalize(low, high)
+    if stretch != "linear":
+        norm = AsinhNorm(high / 30, low, high) if signed else PowerNorm(0.5, low, high)
+    colours = matplotlib.colormaps["RdBu_r" if signed else "magma"].with_extremes(bad=_BLANK)
+    image = axes.imshow(values, colours, norm, aspect=axes.get_aspect(), extent=view.extent)
+    axes.set_xlim(view.window[1].start - 0.5, view.window[1].stop - 0.5)
+    axes.set_ylim(view.window[0].start - 0.5, view.window[0].stop - 0.5)
+    if bar:
+        scale = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
+        scale.set_label(unit.name + per)
+        if not (signed and stretch != "linear"):
+            scale.locator = MaxNLocator(6)
+        scale.formatter = "{x:g}"
+        scale.ax.tick_params(labelsize=8)
+    return image
+
+
+def sky_direction(angle: Array | float, header: Header) -> Array:
+    """Return [..., 2]: the pixel step (x, y) of one degree at a position angle in radians.
+
+    Position angles run from north through east, with north as at the reference pixel.
+    """
+    east_north = np.stack([np.sin(angle), np.cos(angle)], axis=-1)
+    return east_north @ np.linalg.inv(header.pixel_matrix).T
+
+
+def draw_beam(axes: Any, beam: Beam, header: Header) -> Polygon:
+    """Draw the beam's half-power ellipse in the lower left corner."""
+    major, minor = sky_direction(np.radians([beam.pa, beam.pa + 90]), header)
+    turn = np.linspace(0, 2 * np.pi, 72, endpoint=False)[:, None]
+    outline = (beam.major * major * np.cos(turn) + beam.minor * minor * np.sin(turn)) / 2
+    limits = np.array([axes.get_xlim(), axes.get_ylim()])
+    corner = limits[:, 0] + 0.035 * (limits[:, 1] - limits[:, 0])
+    patch = Polygon(outline - outline.min(0) + corner, fc="white", ec="#00b0d0", lw=0.8, zorder=5)
+    axes.add_artist(patch)
+    return patch
+
+
+def vectors(image: Array, window: Window, above: Array, header: Header, beam: float) -> Array:
+    """Return [vector, end, 2]: lines at χ = ½ arg P, of one length, where `above` is True.
+
+    Each is on the brightest pixel of its cell, so that no source is passed over. `beam` is the
+    beam's width in pixels, below half of which the vectors would only repeat each other.
+    """
+    part = np.where(above[window], image[window], 0)
+    step = max(round(max(part.shape) / _VECTORS_ACROSS), round(beam / 2), 1)
+    values, y, x = _brightest(part, step)
+    if step < 1.5 * beam:  # The cell's middle is as good, and gives an even grid.
+        y = np.minimum(y // step * step + step // 2, part.shape[0] - 1)
+        x = np.minimum(x // step * step + step // 2, part.shape[1] - 1)
+        values = part[y, x]
+    shown = values != 0
+    direction = sky_direction(np.angle(values[shown]) / 2, header)
+    half = 0.45 * step * np.sqrt(abs(np.linalg.det(header.pixel_matrix))) * direction
+    middle = np.stack([x[shown] + window[1].start, y[shown] + window[0].start], axis=-1)
+    return np.stack([middle - half, middle + half], axis=1)
+
+
+def draw_vectors(axes: Any, lines: Array) -> None:
+    outline = [withStroke(linewidth=1.9, foreground="black", alpha=0.7)]
+    collection = LineCollection(list(lines), color="white", linewidth=0.9, path_effects=outline)
+    axes.add_collection(collection, autolim=False)

@@ -1,0 +1,67 @@
+"""Writing a set of files by the rules for products: all or none, and nothing replaced unasked."""
+
+import os
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from polclean.errors import InputError
+from polclean.images import is_image, open_image
+from polclean.pipeline.overwriting import refuse_to_touch_inputs
+from polclean.pipeline.staging import Staging
+
+#: Begins the history of every simulated image.
+SIMULATED = "polclean simulate"
+#: How each other kind of file that is written here names its maker, near its start.
+_SIGNATURES = {
+    ".html": b'<meta name="generator" content="polclean ',
+    ".json": b'"program": "polclean ',
+    ".png": b"Software\0polclean ",
+    ".txt": b"polclean rotation-test",
+}
+_LONGEST_PREFIX = 230
+
+
+@contextmanager
+def staged(
+    prefix: Path, names: Collection[str], overwrite: bool, inputs: Iterable[str] = ()
+) -> Iterator[Path]:
+    """Yield a folder to write in. If all goes well, its files then move beside `prefix`.
+
+    `names` are all the files that the set can have. Those of an earlier set that are not written
+    again are removed, so that they cannot pass for part of the new one.
+    """
+    if len(os.fsencode(prefix.name)) > _LONGEST_PREFIX:
+        raise InputError("out is too long to begin a file name. Choose a shorter one.")
+    refuse_to_touch_inputs(prefix, names, inputs)
+    with Staging(prefix) as staging:
+        _refuse_to_replace(prefix.parent, names, overwrite)
+        yield staging.new
+        _refuse_to_replace(prefix.parent, names, overwrite)
+        staging.commit(retire=names)
+
+
+def _refuse_to_replace(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    existing = [folder / name for name in names if os.path.lexists(folder / name)]
+    for path in existing:
+        if not _is_ours(path):
+            raise InputError(
+                f"{path} exists and this command did not write it, so overwrite will not replace "
+                "it. Move it, or choose another out."
+            )
+    if existing and not overwrite:
+        raise InputError(f"{existing[0]} exists. Set overwrite to replace it.")
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        if is_image(path):
+            with open_image(path) as image:
+                history = "\n".join(image.header.history)
+            return SIMULATED in history
+        if path.suffix not in _SIGNATURES or not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return _SIGNATURES[path.suffix] in file.read(512)
+    except (InputError, OSError):
+        return False

@@ -1,0 +1,177 @@
+"""The report's figures of one plane: maps, vectors, convergence and the residual's distribution."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from polclean.diagnostics import maps
+from polclean.diagnostics.finished import FinishedRun, Record
+from polclean.diagnostics.maps import View
+from polclean.diagnostics.plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    FluxUnit,
+    ceiling,
+    new_figure,
+)
+from polclean.engine.data import Array
+from polclean.images import Header
+from polclean.pipeline import beams
+
+#: Vectors are drawn above this many σ, where the angle is good to about 6°.
+VECTOR_NSIGMA = 5.0
+_MOST_SAMPLES = 1_000_000
+_TITLES = {"dirty": "Dirty", "model": "Model", "residual": "Residual", "image": "Restored"}
+
+
+@dataclass
+class PlaneViews:
+    """What is kept of a plane once its full-sized images have been read, one after another."""
+
+    record: Record
+    header: Header
+    #: By "dirty", "model", "residual" and "image". None if there is no such image.
+    whole: dict[str, View | None]
+    #: An even sample of the magnitudes in σ, by "dirty" and "residual".
+    levels: dict[str, Array]
+    #: The restored emission, and the vectors on it.
+    close: View | None = None
+    vectors: Array | None = None
+
+    @classmethod
+    def read(cls, run: FinishedRun, record: Record) -> "PlaneViews":
+        views = cls(record, run.header, dict.fromkeys(_TITLES), {})
+        sigma = (record["noise_jy"] or math.nan) * run.relative_noise(record)
+        for kind in _TITLES:
+            if kind != "image" or run.has_restored:
+                image = run.dirty(record) if kind == "dirty" else run.read(kind, record)
+                if image is not None:
+                    views._keep(kind, image, sigma)
+                del image
+        return views
+
+    def _keep(self, kind: str, image: Array, sigma: Array | float) -> None:
+        self.whole[kind] = View.of(image)
+        if kind in ("dirty", "residual"):
+            step = math.ceil(math.sqrt(image.size / _MOST_SAMPLES))
+            sample = (
+                np.abs(image[::step, ::step]) / np.broadcast_to(sigma, image.shape)[::step, ::step]
+            )
+            self.levels[kind] = sample[np.isfinite(sample) & (sample > 0)]
+        beam = beams.from_record(self.record.get("restoring_beam"))
+        if kind == "image" and np.iscomplexobj(image) and beam:
+            level = np.abs(image)
+            window = maps.window_around(level > (VECTOR_NSIGMA + 1) * sigma)
+            self.close = View.of(image, window, most=800)
+            width = beams.to_pixels(beam, self.header).fwhm[1]
+            above = level > VECTOR_NSIGMA * sigma
+            self.vectors = maps.vectors(image, window, above, self.header, width)
+
+
+def four_maps(views: PlaneViews) -> Figure:
+    """Dirty, model, residual and restored: |P|, or the signed values of I or V."""
+    record, header = views.record, views.header
+    signed = record["stokes"] != "QU"
+    figure = new_figure(0.8 + 7.6 * np.clip(header.shape[0] / header.shape[1], 0.5, 1))
+    places = figure.add_gridspec(2, 2)
+    for index, (kind, view) in enumerate(views.whole.items()):
+        title = f"{_TITLES[kind]} {record['stokes'] if signed else '|P|'}"
+        if view is None:
+            _absent(figure.add_subplot(places[index], title=title), "not available")
+            continue
+        axes = maps.sky_axes(figure, places[index], header, title)
+        top = ceiling(view.values, percentile=99.5 if kind == "model" else 100)
+        stretch = "linear" if kind == "residual" else "wide"
+        per = "/pixel" if kind == "model" else "/beam"
+        maps.draw(axes, view, top, signed=signed, stretch=stretch, per=per)
+        beam = beams.from_record(record.get("restoring_beam" if kind == "image" else "beam"))
+        if beam and kind != "model":
+            maps.draw_beam(axes, beam, header)
+    return figure
+
+
+def vector_map(views: PlaneViews) -> Figure:
+    """The restored emission, close up, with its polarisation vectors."""
+    beam = beams.from_record(views.record["restoring_beam"])
+    assert beam and views.close and views.vectors is not None
+    figure = new_figure(7.8, 9.4)
+    axes = maps.sky_axes(figure, 111, views.header, "Restored |P| and electric vectors")
+    maps.draw(axes, views.close, ceiling(views.close.values), stretch="wide")
+    maps.draw_vectors(axes, views.vectors)
+    maps.draw_beam(axes, beam, views.header)
+    return figure
+
+
+def convergence(axes: Any, record: Record) -> None:
+    """The peak's fall to the threshold. In separate mode, Q and U each have a curve."""
+    parts = record.get("parts") or [record]
+    histories = [part.get("history") or {} for part in parts]
+    if not all(history.get("iterations") for history in histories):
+        _absent(axes, "no iterations")
+        return
+    unit = FluxUnit.suiting(record["threshold_jy"] or record["noise_jy"] or 1)
+    names = ["peak of Q", "peak of U"] if len(parts) == 2 else ["residual peak"]
+    for index, history in enumerate(histories):
+        curves = {
+            "peak_jy": {
+                "color": (BLUE, GREEN)[index],
+                "marker": ".",
+                "ms": 4,
+                "label": names[index],
+            },
+            "threshold_jy": {"color": RED, "ls": "--", "label": "threshold" * (not index)},
+            "noise_jy": {"color": GREY, "ls": ":", "label": "σ" * (not index)},
+        }
+        for key, look in curves.items():
+            values = np.array(history[key], float) / unit.janskys
+            marker = {"marker": "."} if len(values) == 1 else {}
+            axes.plot(history["iterations"], np.where(values > 0, values, np.nan), **look | marker)
+    axes.set(xlabel="Iterations", ylabel=f"{unit.name}/beam", yscale="log", title="Convergence")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.legend(loc="upper right")
+
+
+def distribution(axes: Any, views: PlaneViews) -> None:
+    """The residual's magnitudes against those of pure noise: Rayleigh's for P."""
+    record, residual = views.record, views.levels["residual"]
+    if not residual.size:
+        _absent(axes, "no residual")
+        return
+    is_p = record["stokes"] == "QU"
+    threshold = (record["threshold_jy"] or 0) / record["noise_jy"]
+    edges = np.linspace(0, float(np.clip(1.1 * max(residual.max(), threshold), 6, 30)), 73)
+    for kind, colour in (("dirty", ORANGE), ("residual", BLUE)):
+        if (levels := views.levels.get(kind)) is not None and levels.size:
+            density = np.histogram(levels, edges)[0] / (levels.size * edges[1])
+            filled = kind == "residual"
+            axes.stairs(
+                density, edges, color=colour, fill=filled, alpha=0.5 if filled else 1, label=kind
+            )
+    x = np.linspace(0, 7, 300)[1:]
+    noise = (x if is_p else math.sqrt(2 / math.pi)) * np.exp(-(x**2) / 2)
+    axes.plot(x, noise, color="black", lw=1.2, label="Rayleigh" if is_p else "Gaussian")
+    axes.axvline(threshold, color=RED, ls="--", lw=1.2, label="threshold")
+    axes.set(xlim=edges[[0, -1]], ylim=(0.5 / (residual.size * edges[1]), 3), yscale="log")
+    axes.set(xlabel=f"|{'P' if is_p else record['stokes']}| / σ", ylabel="Probability density")
+    axes.set_title("Residual against pure noise")
+    axes.legend(loc="upper right")
+
+
+def curves(views: PlaneViews) -> Figure:
+    figure = new_figure(3.9)
+    left, right = figure.subplots(1, 2)
+    convergence(left, views.record)
+    distribution(right, views)
+    return figure
+
+
+def _absent(axes: Any, why: str) -> None:
+    axes.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])

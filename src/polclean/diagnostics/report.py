@@ -1,0 +1,202 @@
+"""`polclean report`: a finished run as one self-contained HTML page."""
+
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from polclean.diagnostics import cube_figures, plane_figures, plotting
+from polclean.diagnostics.finished import FinishedRun, Record
+from polclean.diagnostics.outputs import staged
+from polclean.diagnostics.page import Block, Picture, Table, Warnings, render
+from polclean.diagnostics.plane_figures import VECTOR_NSIGMA, PlaneViews
+from polclean.diagnostics.plotting import to_png
+from polclean.errors import InputError
+from polclean.pipeline import beams, troubled
+from polclean.pipeline.summary import ranges
+from polclean.quantities import format_angle, format_flux
+
+_OPEN_ROWS = 20
+_REASONS = {
+    "threshold": "the residual reached the threshold",
+    "niter": "the limit on iterations came before the threshold",
+    "diverged": "the residual began to grow, and the best state was kept",
+    "stalled": "the residual stopped falling, and the best state was kept",
+    "empty_mask": "the mask left no pixel to search",
+    "blank": "there is nothing in it to clean",
+    "failed": "it could not be cleaned",
+}
+
+
+def write_report(
+    out: str | os.PathLike[str], *, channel: int | None = None, overwrite: bool = False
+) -> Path:
+    """Write OUT.report.html for the run with this `out`, and return its path.
+
+    Of a cube, `channel` is shown in full: by default, the one of highest signal to noise.
+    A report that is already there is kept if it is the same, and else needs `overwrite`.
+    """
+    with FinishedRun(out) as run, plotting.style():
+        page = render(f"polclean: {run.out.name}", _sections(run, _chosen_channel(run, channel)))
+    path = Path(f"{run.out}.report.html")
+    if not (path.is_file() and path.stat().st_size == len(page) and path.read_bytes() == page):
+        with staged(run.out, [path.name], overwrite) as folder:
+            (folder / path.name).write_bytes(page)
+    return path
+
+
+def _chosen_channel(run: FinishedRun, wanted: int | None) -> int:
+    def signal_to_noise(record: Record) -> float:
+        return (record.get("peak_input_jy") or 0) / record["noise_jy"] if record["noise_jy"] else -1
+
+    records = _polarised(run)
+    if wanted is None:
+        return max(records, key=signal_to_noise)["channel"]
+    channels = [record["channel"] for record in records]
+    if wanted not in channels:
+        raise InputError(f"{run.out} has no channel {wanted}, only {ranges(channels)}.")
+    return wanted
+
+
+def _polarised(run: FinishedRun) -> list[Record]:
+    return [record for record in run.planes if record["stokes"] == "QU"]
+
+
+def _sections(run: FinishedRun, channel: int) -> dict[str, list[Block]]:
+    is_cube = len(_polarised(run)) > 1
+    shown = [record for record in run.planes if record["channel"] == channel]
+    planes = {
+        _heading(record, is_cube): _plane(run, record)
+        for record in sorted(shown, key=lambda record: record["stokes"] != "QU")
+    }
+    warnings = [*_troubles(run, is_cube), *run.summary.get("warnings", []), *run.notes]
+    return {
+        "Result": [_overview(run), *([] if is_cube else [_plane_table(run.planes)])],
+        "Warnings": [Warnings(list(dict.fromkeys(warnings))) if warnings else "There were none."],
+        **planes,
+        "Channels": _channels(run) if is_cube else [],
+        "Settings": [
+            Table.of(run.settings),
+            Table.of(run.summary["inputs"], "Inputs"),
+            Table.of(run.summary["products"], "Products"),
+            Table(
+                [[str(n), line] for n, line in enumerate(run.header.history, 1)], folded="History"
+            ),
+        ],
+    }
+
+
+def _heading(record: Record, is_cube: bool) -> str:
+    name = "Linear polarisation" if record["stokes"] == "QU" else f"Stokes {record['stokes']}"
+    return f"{name}, channel {record['channel']}" if is_cube else name
+
+
+def _reason(record: Record) -> str:
+    return "failed" if record.get("error") else record["stop_reason"]
+
+
+def _overview(run: FinishedRun) -> Table:
+    summary, header = run.summary, run.header
+    inputs, common = summary["inputs"], beams.from_record(summary.get("common_beam"))
+    counts = Counter(map(_reason, run.planes)).most_common()
+    first = inputs.get("image") or inputs.get("q")
+    (xe, ye), (xn, yn) = header.pixel_matrix
+    cells = dict.fromkeys(map(format_angle, (abs(complex(xe, xn)), abs(complex(ye, yn)))))
+    seconds = summary.get("execution", {}).get("seconds")
+    return Table.of(
+        {
+            "Input": f"{first[0]} and its fellows" if isinstance(first, list) else first,
+            "Image": f"{header.shape[1]} × {header.shape[0]} pixels of {' × '.join(cells)}"
+            + f", {header.nchan} channels" * (header.nchan > 1),
+            "Unit": None
+            if header.unit == "Jy/beam"
+            else f"{header.unit}, written below as Jy/beam",
+            "Planes": "\n".join(f"{n} {why}: {_REASONS.get(why, '')}" for why, n in counts),
+            "Common beam": common and beams.describe(common),
+            "Time": seconds and f"{seconds:.1f} s",
+            "Cleaned by": f"polclean {summary.get('polclean_version', '')}",
+        }
+    )
+
+
+def _troubles(run: FinishedRun, is_cube: bool) -> list[str]:
+    """The planes that did not reach their threshold, for a reason other than being blank."""
+    groups: dict[tuple[str, str], list[int]] = {}
+    short = [record for record in run.planes if record["stop_reason"] in ("niter", "empty_mask")]
+    for record in troubled(run.summary) + short:
+        groups.setdefault((record["stokes"], _reason(record)), []).append(record["channel"])
+    return [
+        f"{stokes}{f' in channel {ranges(channels)}' * is_cube}: {why}; {_REASONS[why]}."
+        for (stokes, why), channels in groups.items()
+    ]
+
+
+def _plane_table(records: list[Record]) -> Table:
+    columns: dict[str, Any] = {
+        "Channel": lambda r: str(r["channel"]),
+        "Stokes": lambda r: r["stokes"],
+        "Stopped on": _reason,
+        "Algorithm": lambda r: r.get("choice", {}).get("algorithm", "-"),
+        "Iterations": lambda r: f"{r['iterations']:,}",
+        "σ": lambda r: format_flux(r["noise_jy"]),
+        "Threshold": lambda r: format_flux(r["threshold_jy"]),
+        "Peak left": lambda r: format_flux(r["peak_residual_jy"]),
+        "Model flux": lambda r: ", ".join(map(format_flux, r["model_flux_jy"])),
+    }
+    rows = [[cell(record) for cell in columns.values()] for record in records]
+    return Table(rows, list(columns), f"All {len(rows):,} planes" * (len(rows) > _OPEN_ROWS))
+
+
+def _plane(run: FinishedRun, record: Record) -> list[Block]:
+    if record["stop_reason"] == "blank":
+        return [f"This plane is blank: {record.get('error') or _REASONS['blank']}."]
+    views, name = PlaneViews.read(run, record), record["stokes"].lower()
+    caption = "The ellipse is the beam at half power, and grey pixels are blanked."
+    if run.settings.get("input_is_residual"):
+        caption += " The dirty image is the input: the residual of the start model."
+    if (step := max(view.step for view in views.whole.values() if view)) > 1:
+        caption += f" Each dot is the brightest of {step} × {step} pixels, so noise looks higher."
+    blocks: list[Block] = [Picture(f"{name}-maps", to_png(plane_figures.four_maps(views)), caption)]
+    if views.vectors is not None:
+        caption = (
+            f"Vectors are drawn where |P| is above {VECTOR_NSIGMA:g}σ, at χ = ½ arg(Q + iU) from "
+            "north through east. They have one length, and are not corrected for Faraday rotation."
+        ) + " No pixel is that bright." * (not len(views.vectors))
+        blocks.append(Picture(f"{name}-vectors", to_png(plane_figures.vector_map(views)), caption))
+    caption = (
+        "Left: σ is estimated again as the sidelobes go. Right: a finished residual follows the "
+        "black curve. An excess is emission or sidelobes that remain."
+    )
+    blocks.append(Picture(f"{name}-curves", to_png(plane_figures.curves(views)), caption))
+    return [*blocks, _details(record)]
+
+
+def _details(record: Record) -> Table:
+    native, restoring = (beams.from_record(record.get(key)) for key in ("beam", "restoring_beam"))
+    choice = {k: v for k, v in record.get("choice", {}).items() if v is not None}
+    direction = record.get("instrumental_direction_deg")
+    return Table.of(
+        {
+            "Cleaned with": "; ".join(" = ".join(row) for row in Table.of(choice).rows) or None,
+            "Beam": native and f"{beams.describe(native)} ({record.get('beam_origin')})",
+            "Restoring beam": beams.describe(restoring)
+            if restoring and restoring != native
+            else None,
+            "Pixels in the model": record.get("components"),
+            "Pixels in the mask": record.get("mask_pixels"),
+            "Major axis of the noise": direction and f"{direction:.1f}° in the Q-U plane",
+        }
+    )
+
+
+def _channels(run: FinishedRun) -> list[Block]:
+    records = _polarised(run)
+    caption = "Grey bands are blank channels. Red ones diverged, stalled or failed."
+    blocks: list[Block] = [Picture("spectra", to_png(cube_figures.spectra(records)), caption)]
+    shown = cube_figures.gallery_channels(records, run.header.shape[0] * run.header.shape[1])
+    which = "every channel" if shown == records else f"{len(shown)} of {len(records):,} channels"
+    for kind, title in (("image", "Restored"), ("residual", "Residual")):
+        if kind != "image" or run.has_restored:
+            png = to_png(cube_figures.gallery(run, shown, kind))
+            blocks.append(Picture(f"gallery-{kind}", png, f"{title} |P| in {which}, on one scale."))
+    return [*blocks, _plane_table(run.planes)]
