@@ -8,7 +8,7 @@ import numpy as np
 
 from polclean.engine.data import StopReason
 from polclean.engine.masks import grow
-from polclean.engine.search import Peak, Search, Threshold
+from polclean.engine.search import Peak, PlaneSearch, Threshold
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Tuning:
     clip: float | None = None
     taper: bool | None = None
     scales: tuple[float, ...] | None = None
+    refit: bool | None = None
     deep_nsigma: float | None = None
 
 
@@ -27,7 +28,7 @@ class Algorithm(ABC):
     #: The iterations allowed when the user sets no limit.
     niter: int
 
-    def __init__(self, search: Search, tuning: Tuning) -> None:
+    def __init__(self, search: PlaneSearch, tuning: Tuning) -> None:
         self.search = search
         self.tuning = tuning
 
@@ -35,11 +36,18 @@ class Algorithm(ABC):
         """The most significant thing left, by which the clean is stopped."""
         return self.search.peak()
 
+    def is_done(self, peak: Peak) -> bool:
+        return peak.flux <= self.search.limit
+
+    def run(self, clean: Callable[["Algorithm"], StopReason]) -> StopReason:
+        """Reach the threshold. `clean` runs an algorithm's cycles until they must stop."""
+        return clean(self)
+
     @abstractmethod
     def cycle(self, peak: Peak, budget: int) -> int:
         """Clean for at most `budget` iterations, and return how many were done."""
 
-    def go_deep(self, clean: Callable[[], StopReason]) -> StopReason:
+    def go_deep(self, clean: Callable[["Algorithm"], StopReason]) -> StopReason:
         """Clean on to the deep threshold, within half a beam of the components found."""
         search = self.search
         assert self.tuning.deep_nsigma
@@ -49,8 +57,7 @@ class Algorithm(ABC):
             found |= plane.model != 0
         if deep.at(search.sigma) >= search.limit or not found.any():
             return "threshold"
-        for plane in search.planes:
-            plane.tracks_noise = False
+        search.freeze_noise()
         search.region = grow(found, max(1.0, search.planes[0].psf.lobe_width / 2))
         search.threshold = deep
-        return clean()
+        return clean(self)

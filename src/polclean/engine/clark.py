@@ -8,7 +8,7 @@ import numpy as np
 
 from polclean.engine.algorithm import Algorithm, Tuning
 from polclean.engine.psf import Psf
-from polclean.engine.search import Peak, Search
+from polclean.engine.search import Peak, PlaneSearch
 from polclean.engine.tiles import TileLoop
 
 #: The patch is the smallest of these half-widths that leaves out no sidelobe above `_NEGLIGIBLE`.
@@ -22,7 +22,7 @@ _DEPTHS = (0.3, 0.8)
 class Clark(Algorithm):
     niter = 5_000_000
 
-    def __init__(self, search: Search, tuning: Tuning) -> None:
+    def __init__(self, search: PlaneSearch, tuning: Tuning) -> None:
         super().__init__(search, tuning)
         for half in _HALF_WIDTHS:
             outside = max(largest_sidelobe_beyond(plane.psf, half) for plane in search.each())
@@ -39,7 +39,7 @@ class Clark(Algorithm):
         stop = max(self.search.limit, self._depth * peak.flux)
         found, count = self._tiles.run(self.tuning.gain, stop, budget, exact=False)
         for plane, components in zip(self.search.each(), found, strict=True):
-            plane.add(components)
+            plane.add_components(components)
         return count
 
 

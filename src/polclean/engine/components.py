@@ -1,10 +1,17 @@
 """CLEAN components as a list: the form in which algorithms hand their findings to a plane."""
 
 from dataclasses import dataclass, replace
-
-import numpy as np
+from typing import Protocol
 
 from polclean.engine.data import Array
+
+
+class Source(Protocol):
+    """Anything that can be added to a model."""
+
+    def scaled(self, factor: complex) -> "Source": ...
+
+    def add_to(self, image: Array) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -15,20 +22,14 @@ class Components:
     x: Array
     flux: Array
 
-    @classmethod
-    def of(cls, image: Array) -> "Components":
-        """The non-zero pixels of an image."""
-        y, x = np.divmod(np.flatnonzero(image), image.shape[1])
-        return cls(y, x, image[y, x])
-
     def __len__(self) -> int:
         return len(self.flux)
 
     def scaled(self, factor: complex | Array) -> "Components":
         return replace(self, flux=(self.flux * factor).astype(self.flux.dtype, copy=False))
 
-    def add_to(self, image: Array, sign: int = 1) -> None:
-        image[self.y, self.x] += sign * self.flux
+    def add_to(self, image: Array) -> None:
+        image[self.y, self.x] += self.flux
 
     def within(self, window: tuple[slice, slice]) -> "Components":
         """Those inside a window, with positions counted from its corner."""

@@ -12,24 +12,28 @@ import numpy as np
 
 from polclean.engine.data import Array
 from polclean.engine.jit import kernel
-from polclean.engine.noise import power_of, robust_sigma
+from polclean.engine.noise import robust_sigma
 from polclean.engine.plane import Plane
 from polclean.engine.psf import Psf
 
 #: A pixel must stand this many times the sidelobes' rms clear of the threshold, in quadrature.
 _CLEARANCE = 4.0
+#: The measured variance is believed up to this many times the predicted one.
+_UNDERESTIMATE = 4.0
 
 
 class EdgeGuard:
     """Predicts how much |R|² the unsubtracted sidelobes can add at each pixel of one plane."""
 
-    def __init__(self, plane: Plane) -> None:
+    def __init__(self, plane: Plane, rim_variance: float) -> None:
         self._plane = plane
-        self._rim_variance = _rim_variance(plane.psf, plane.shape)
+        self._rim_variance = rim_variance
 
-    @property
-    def needed(self) -> bool:
-        return self._rim_variance > 0
+    @classmethod
+    def if_needed(cls, plane: Plane) -> "EdgeGuard | None":
+        variance = _rim_variance(plane.psf, plane.shape)
+        plane.workspace.storage.release()
+        return cls(plane, variance) if variance else None
 
     def renew(self) -> tuple[Array, float]:
         """Renew the plane's σ from unaffected pixels. Return the margin, as a map and a factor."""
@@ -37,18 +41,18 @@ class EdgeGuard:
         flux = plane.workspace.scratch("unreached", plane.shape, plane.real)
         block = max(1, round(plane.psf.lobe_width))
         _unreached(plane.model, block, np.array(plane.psf.reach), flux)
-        predicted = self._rim_variance * plane.whitened(flux, exponent=1)
-        plane.renew_noise_level(predicted <= np.median(predicted))
+        predicted = self._rim_variance * flux.take(plane.samples) * plane.weight_at(plane.samples)
+        plane.renew_noise_level(plane.samples[predicted <= np.median(predicted)])
         affected = predicted > predicted.max() / 4
         if not affected.any():
             return flux, _CLEARANCE**2 * self._rim_variance
-        power = power_of(plane.whitened(plane.residual))[affected]
+        power = plane.sampled_power(plane.samples[affected])
         excess = plane.dof * (robust_sigma(power, plane.dof) ** 2 - plane.sigma**2)
-        measured = min(max(excess / float(np.median(predicted[affected])), 0), 1)
+        measured = min(max(excess / float(np.median(predicted[affected])), 0), _UNDERESTIMATE)
         return flux, _CLEARANCE**2 * self._rim_variance * measured
 
 
-def _rim_variance(psf: Psf, shape: tuple[int, int]) -> float:
+def _rim_variance(psf: Psf, shape: tuple[int, ...]) -> float:
     """The mean B² in the outer eighth of each side on which the PSF falls short of the image."""
     pixels = psf.pixels
     sides = pixels, pixels[::-1], pixels.T, pixels.T[::-1]

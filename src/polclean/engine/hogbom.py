@@ -10,7 +10,7 @@ import numpy as np
 
 from polclean.engine.algorithm import Algorithm, Tuning
 from polclean.engine.convolution import PsfConvolver
-from polclean.engine.search import Peak, Search
+from polclean.engine.search import Peak, PlaneSearch
 from polclean.engine.tiles import TILE_MEMORY, TileLoop, joint_reach
 
 #: A cycle ends when the peak has fallen to this fraction.
@@ -22,7 +22,7 @@ _PLAIN_CYCLE = 200
 class Hogbom(Algorithm):
     niter = 5_000_000
 
-    def __init__(self, search: Search, tuning: Tuning) -> None:
+    def __init__(self, search: PlaneSearch, tuning: Tuning) -> None:
         super().__init__(search, tuning)
         self._tiles = self._make_tile_loop()
 
@@ -42,13 +42,13 @@ class Hogbom(Algorithm):
             return self._plain_cycle(peak, stop, min(budget, _PLAIN_CYCLE))
         found, count = self._tiles.run(self.tuning.gain, stop, budget, exact=True)
         for plane, components in zip(self.search.each(), found, strict=True):
-            plane.add(components)
+            plane.add_components(components)
         return count
 
     def _plain_cycle(self, peak: Peak, stop: float, budget: int) -> int:
         for count in range(1, budget + 1):
             for plane in self.search.each():
-                plane.add(
+                plane.add_components(
                     plane.components(np.array([peak.y]), np.array([peak.x]), self.tuning.gain)
                 )
             if (peak := self.search.quick_peak()).flux <= stop:

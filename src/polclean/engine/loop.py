@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, astuple
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from polclean.engine.algorithm import Algorithm
 from polclean.engine.choice import ALGORITHMS, choose
 from polclean.engine.data import CleanResult, ProgressCallback, StopReason
 from polclean.engine.plane import Plane
-from polclean.engine.search import Search, Threshold
+from polclean.engine.search import PlaneSearch, Threshold
 from polclean.engine.stopping import Stopping
 from polclean.settings import DEFAULT_NSIGMA, CleanSettings
 
@@ -23,7 +24,7 @@ def deconvolve(
     """Clean one plane, or several with one search. The results take over the planes' arrays."""
     default_nsigma = DEFAULT_NSIGMA if settings.threshold is None else 0.0
     nsigma = default_nsigma if settings.nsigma is None else settings.nsigma
-    search = Search(planes, Threshold(settings.threshold or 0.0, nsigma), settings.edge_guard)
+    search = PlaneSearch(planes, Threshold(settings.threshold or 0.0, nsigma), settings.edge_guard)
     tuning = choose(search, settings)
     algorithm = ALGORITHMS[tuning.algorithm](search, tuning)
     niter = algorithm.niter if settings.niter is None else settings.niter
@@ -31,18 +32,19 @@ def deconvolve(
 
     reason = _clean_while_noise_settles(algorithm, stopping)
     if reason == "threshold" and tuning.deep_nsigma:
-        reason = algorithm.go_deep(lambda: _clean(algorithm, stopping))
+        reason = algorithm.go_deep(partial(_clean, stopping))
     if not any(plane.allowed.any() for plane in search.each()):
         reason = "empty_mask"
 
     peak = search.peak().flux
     choice = {name: value for name, value in asdict(tuning).items() if value is not None}
+    choice.pop("refit", None)
     return [_result(search, plane, stopping, reason, peak, choice) for plane in search.each()]
 
 
-def _clean(algorithm: Algorithm, stopping: Stopping) -> StopReason:
+def _clean(stopping: Stopping, algorithm: Algorithm) -> StopReason:
     stopping.begin_pass()
-    while not (reason := stopping.check(peak := algorithm.peak())):
+    while not (reason := stopping.check(peak := algorithm.peak(), algorithm.is_done(peak))):
         stopping.iterations += algorithm.cycle(peak, stopping.remaining)
     return reason
 
@@ -51,19 +53,19 @@ def _clean_while_noise_settles(algorithm: Algorithm, stopping: Stopping) -> Stop
     """One pass, or with an estimated σ(x,y) or covariance, passes until one finds nothing."""
     search = algorithm.search
     if not any(plane.has_noise_shape for plane in search.planes):
-        return _clean(algorithm, stopping)
+        return algorithm.run(partial(_clean, stopping))
     for number in range(_NOISE_PASSES):
         for plane in search.each():
             plane.renew_noise_shape(sidelobes_dominate=number == 0)
         before = stopping.iterations
-        reason = _clean(algorithm, stopping)
+        reason = algorithm.run(partial(_clean, stopping))
         if reason != "threshold" or (number > 0 and stopping.iterations == before):
             break
     return reason
 
 
 def _result(
-    search: Search,
+    search: PlaneSearch,
     plane: Plane,
     stopping: Stopping,
     reason: StopReason,
@@ -95,7 +97,7 @@ def _result(
     return result
 
 
-def _warnings(search: Search, plane: Plane, reason: StopReason) -> list[str]:
+def _warnings(search: PlaneSearch, plane: Plane, reason: StopReason) -> list[str]:
     warnings = []
     if reason in ("diverged", "stalled"):
         warnings.append(

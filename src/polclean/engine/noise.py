@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polclean.engine.data import Array
+from polclean.engine.psf import Psf
 
 #: The median of |R|²/σ² for Gaussian noise, by the number of real values in a pixel.
 MEDIAN_POWER = {1: 0.4549364231195724, 2: 2 * math.log(2)}
@@ -18,6 +19,9 @@ SAMPLES = 1 << 15
 #: The side of a box of the local estimate: this many beams, and at least this part of the image.
 _BOX_BEAMS = 16
 _BOXES_AT_MOST = 64
+#: Beam widths of the PSF that `Roughness` looks at, and its allowance for error.
+_ROUGHNESS_BEAMS = 3
+_ROUGHNESS_MARGIN = 1.1
 
 
 def sample_pixels(usable: Array, count: int = SAMPLES) -> Array:
@@ -36,6 +40,36 @@ def robust_sigma(power: Array, dof: int) -> float:
     """σ from the median of |R|², for pixels of `dof` real values."""
     middle = len(power) // 2
     return math.sqrt(np.partition(power, middle)[middle] / MEDIAN_POWER[dof])
+
+
+class Roughness:
+    """An upper limit on σ from the residual's finest detail, its Laplacian.
+
+    Where emission or its sidelobes fill the field, the median of |R| measures them and not the
+    noise. They are smoother than noise, so the Laplacian sees less of them. The limit assumes the
+    smoothest noise that a weighting can give: that of a pure taper, correlated as B ⋆ B.
+    """
+
+    def __init__(self, psf: Psf, width: int) -> None:
+        lag = max(1, round(psf.lobe_width / 4))
+        self._offsets = lag, -lag, lag * width, -lag * width
+        half = math.ceil(_ROUGHNESS_BEAMS * psf.lobe_width) + 2 * lag
+        window = np.hanning(2 * half + 3)[1:-1]
+        patch = psf.patch(half, half).astype(float)
+
+        def laplacian(image: Array) -> Array:
+            return 4 * image - sum(np.roll(image, s, axis) for s in (lag, -lag) for axis in (0, 1))
+
+        natural = laplacian(laplacian(patch))[half, half]
+        patch *= window[:, None] * window
+        tapered = np.square(laplacian(patch)).sum() / np.square(patch).sum()
+        self._response = math.sqrt(max(min(natural, tapered), 0)) / _ROUGHNESS_MARGIN
+
+    def limit(self, image: Array, pixels: Array, weight: Array | float, dof: int) -> float:
+        """The limit from these flat indices, whose inverse relative variances are `weight`."""
+        around = sum(image.take(pixels + offset, mode="clip") for offset in self._offsets)
+        rough = robust_sigma(power_of(4 * image.take(pixels) - around) * weight, dof)
+        return rough / self._response if self._response else math.inf
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,20 @@
 """One image being cleaned: its residual, its model, its response and its noise."""
 
 import math
-from dataclasses import astuple
 
 import numpy as np
 
-from polclean.engine.components import Components
+from polclean.engine.components import Components, Source
 from polclean.engine.data import Array, Observation
 from polclean.engine.inputs import image_like, working_type
 from polclean.engine.jit import kernel
+from polclean.engine.layer import Layer
 from polclean.engine.mosaic import make_convolver
 from polclean.engine.noise import (
     SAMPLES,
     Covariance,
+    Roughness,
     local_sigma,
-    power_of,
     robust_sigma,
     sample_pixels,
 )
@@ -23,24 +23,19 @@ from polclean.errors import InputError
 from polclean.settings import CleanSettings
 
 
-class Plane:
+class Plane(Layer):
     """The state of one channel.
 
     Fluxes are held in units of `unit`, a power of two near the dirty peak, so that |R|² neither
     overflows nor vanishes and the scaling loses no bit. A real image is held as a complex one.
-    `weight` and `allowed` have a single row when they are the same everywhere.
     """
 
     def __init__(self, data: Observation, settings: CleanSettings, workspace: Workspace) -> None:
         self.workspace = workspace
         self.warnings: list[str] = []
-        self._journal: list[Components] = []
-        self.shape: tuple[int, int] = data.dirty.shape
-        self.dtype = working_type(data.dirty)
-        self.real = np.finfo(self.dtype).dtype
-        #: Real values in a pixel.
+        self._journal: list[Source] = []
         self.dof = 2 if data.dirty.dtype.kind == "c" else 1
-        self.residual = workspace.storage.zeros(self.shape, self.dtype)
+        self.residual = workspace.storage.zeros(data.dirty.shape, working_type(data.dirty))
         self.model = workspace.storage.zeros(self.shape, self.dtype)
         self.convolver = make_convolver(data.psf, self.shape, self.real, workspace)
         self.psf = self.convolver.psf
@@ -48,17 +43,10 @@ class Plane:
             self.warnings.append(f"The PSF's peak is {self.psf.original_peak:.4g}; scaled to 1.")
         measured = self._load(data, settings.input_is_residual)
         self._load_noise(data, settings, measured)
-        #: Where components may go.
         self.allowed = self.weight > 0
         if data.mask is not None:
             mask = image_like(data.mask, self.shape, "mask")
             self.allowed = self.stored(self.allowed & (mask != 0) & (mask == mask))
-
-    def stored(self, array: Array) -> Array:
-        """A copy in the workspace's storage."""
-        copy = self.workspace.storage.zeros(array.shape, array.dtype)
-        copy[:] = array
-        return copy
 
     def _load(self, data: Observation, input_is_residual: bool) -> Array:
         """Fill the residual and the model, and return which pixels hold a measurement."""
@@ -93,7 +81,6 @@ class Plane:
         return measured
 
     def _load_noise(self, data: Observation, settings: CleanSettings, measured: Array) -> None:
-        #: (σ/σ(x,y))², and 0 where there are no data.
         self.weight = np.ones((1, self.shape[1]), self.real)
         known = settings.noise
         if data.noise_map is not None:
@@ -113,8 +100,7 @@ class Plane:
             self.weight[self.blanked] = 0
         #: Under the covariance noise model, the estimate or the given value.
         self.covariance: Covariance | None = None
-        #: What |R|²/ξ(θ) divides by: the covariance in units of σ². None is a circle.
-        self.anisotropy: Covariance | None = None
+        self.anisotropy = None
         self._fits_covariance = settings.noise_model == "covariance" and self.dof == 2
         if self._fits_covariance and settings.noise_covariance:
             self.covariance = Covariance(*settings.noise_covariance).scaled(self.unit**-2)
@@ -122,34 +108,29 @@ class Plane:
             self._fits_covariance, known = False, math.sqrt(self.covariance.mean) * self.unit
         measured = measured & (self.weight > 0)
         self._local = self.stored(measured) if settings.local_noise else None
-        #: Flat indices of the pixels from which statistics are taken.
         self.samples = self.stored(
             sample_pixels(measured, SAMPLES * (4 if self._fits_covariance else 1))
         )
         #: Below this, a residual is rounding error.
         self.least_sigma = 4 * float(np.finfo(self.real).eps)
-        #: σ at the most sensitive pixel.
         self.sigma = known / self.unit if known else self.least_sigma
-        #: Whether σ follows the residual from cycle to cycle.
-        self.tracks_noise = not (known or self.has_noise_shape) and len(self.samples) > 0
+        #: Set for a deep pass, whose residual no longer shows the noise.
+        self.noise_is_frozen = False
+        tracks_noise = not (known or self.has_noise_shape) and len(self.samples) > 0
+        self._roughness = Roughness(self.psf, self.shape[1]) if tracks_noise else None
 
     @property
     def has_noise_shape(self) -> bool:
         """Whether the noise's variation over the image or over angle is being estimated."""
         return (self._fits_covariance or self._local is not None) and len(self.samples) > 0
 
-    def whitened(self, image: Array, exponent: float = 0.5) -> Array:
-        """The samples of `image`, scaled to the most sensitive pixel. A variance has exponent 1."""
-        values = image.take(self.samples)
-        if len(self.weight) == 1:
-            return values
-        return values * self.weight.take(self.samples) ** exponent
-
-    def renew_noise_level(self, trusted: Array | None = None) -> None:
-        """Estimate σ from the samples, or from the `trusted` ones among them."""
-        if self.tracks_noise:
-            power = power_of(self.whitened(self.residual))
-            sigma = robust_sigma(power if trusted is None else power[trusted], self.dof)
+    def renew_noise_level(self, pixels: Array | None = None) -> None:
+        """Estimate σ at these flat indices, or at the samples."""
+        if self._roughness and not self.noise_is_frozen:
+            pixels = self.samples if pixels is None else pixels
+            few = pixels[:: 1 + 4 * len(pixels) // SAMPLES]
+            limit = self._roughness.limit(self.residual, few, self.weight_at(few), self.dof)
+            sigma = min(robust_sigma(self.sampled_power(pixels), self.dof), limit)
             self.sigma = max(sigma, self.least_sigma)
 
     def renew_noise_shape(self, sidelobes_dominate: bool) -> None:
@@ -165,27 +146,27 @@ class Plane:
             self.sigma = float(sigma[self._local].min())
             np.multiply((self.sigma / sigma) ** 2, self.weight > 0, out=self.weight)
         if self._fits_covariance:
-            self.covariance = Covariance.estimate(self.whitened(self.residual), self.least_sigma**2)
+            values = self.residual.take(self.samples) * self.weight_at(self.samples) ** 0.5
+            self.covariance = Covariance.estimate(values, self.least_sigma**2)
             self.sigma = math.sqrt(self.covariance.mean)
             major = self.covariance.axes[0]
             outline = Covariance(major, major, 0) if sidelobes_dominate else self.covariance
             self.anisotropy = outline.scaled(1 / self.covariance.mean)
 
-    @property
-    def metric(self) -> Array:
-        """`anisotropy` as the kernels take it: three numbers, or none for a circle."""
-        return np.array(astuple(self.anisotropy) if self.anisotropy else (), self.real)
-
-    def components(self, y: Array, x: Array, taper: Array | float) -> Components:
-        """The residual at those of the given pixels that are allowed, times `taper`."""
-        flux = self.residual[y, x] * np.broadcast_to(self.allowed, self.shape)[y, x]
-        return Components(y, x, flux).scaled(taper)
-
-    def correlate(self, response: Array) -> tuple[complex, float]:
-        """Σ R conj(D) and Σ |D|², weighted by 1/σ(x,y)²."""
-        sums = np.empty((self.shape[0], 3))
-        self.workspace.over_rows(_correlate, self.shape, self.residual, response, self.weight, sums)
-        real, imaginary, norm = sums.sum(axis=0)
+    def correlate(self, image: Array, other: Components | Array) -> tuple[complex, float]:
+        """Σ image · conj(other) and Σ |other|², weighted by 1/σ(x,y)²."""
+        if isinstance(other, Components):
+            weighted = other.flux.astype(complex) * self.weight[other.y % len(self.weight), other.x]
+            overlap = (image[other.y, other.x] * weighted.conj()).sum()
+            real, imaginary, norm = (
+                overlap.real,
+                overlap.imag,
+                (weighted * other.flux.conj()).real.sum(),
+            )
+        else:
+            sums = np.empty((self.shape[0], 3))
+            self.workspace.over_rows(_correlate, self.shape, image, other, self.weight, sums)
+            real, imaginary, norm = sums.sum(axis=0)
         return complex(real, imaginary if self.dof == 2 else 0), float(norm)
 
     def subtract(self, response: Array, step: complex = 1) -> None:
@@ -195,11 +176,19 @@ class Plane:
         if self.dof == 1:
             self.residual.imag = 0
 
-    def add(self, found: Components, step: complex = 1, response: Array | None = None) -> None:
-        """Move step · `found` from the residual to the model. `response` saves a convolution."""
-        self.subtract(self.convolver.convolve(found) if response is None else response, step)
-        found.scaled(step).add_to(self.model)
-        self._journal.append(found.scaled(step))
+    def add(self, found: Source, step: complex, response: Array) -> None:
+        """C += step · found;  R -= step · response."""
+        self.subtract(response, step)
+        self.record(found.scaled(step))
+
+    def add_components(self, found: Components) -> None:
+        """Move components from the residual to the model."""
+        self.add(found, 1, self.convolver.convolve(found))
+
+    def record(self, found: Source) -> None:
+        """Add to the model what has been subtracted from the residual."""
+        found.add_to(self.model)
+        self._journal.append(found)
 
     def checkpoint(self) -> None:
         """Make the present state the one that `roll_back` returns to."""
@@ -231,7 +220,7 @@ def _correlate(
     for y in range(start, stop):
         r, d, w = residual[y], response[y], weight[y % len(weight)]
         real = imaginary = norm = weight.dtype.type(0)
-        for x in range(len(r)):
+        for x in range(len(w)):
             dq, du = w[x] * d[x].real, w[x] * d[x].imag
             real += r[x].real * dq + r[x].imag * du
             imaginary += r[x].imag * dq - r[x].real * du

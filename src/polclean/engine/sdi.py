@@ -29,7 +29,7 @@ class Sdi(Algorithm):
 
 def damping(plane: Plane, response: Array) -> complex:
     """η. Where the sum is zero and so has no phase, the floor is taken as real."""
-    overlap, norm = plane.correlate(response)
+    overlap, norm = plane.correlate(plane.residual, response)
     if not (overlap and norm):
         return LEAST_DAMPING
     return max(LEAST_DAMPING, abs(overlap) / norm) * overlap / abs(overlap)

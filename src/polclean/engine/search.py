@@ -5,8 +5,9 @@ component may not go. Algorithms see only its peak and its clipped pixels, as fl
 """
 
 import statistics
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -14,8 +15,12 @@ from polclean.engine.data import Array
 from polclean.engine.edge_guard import EdgeGuard
 from polclean.engine.jit import kernel, larger
 from polclean.engine.joint import JointSignificance, Significance
+from polclean.engine.layer import Layer
+from polclean.engine.noise import power_of
 from polclean.engine.plane import Plane
 from polclean.engine.workspace import Workspace
+
+_L = TypeVar("_L", bound=Layer)
 
 
 @dataclass(frozen=True)
@@ -35,14 +40,16 @@ class Peak:
     flux: float
     y: int
     x: int
+    #: What the stopping rules expect to fall.
+    merit: float
     #: Whether the edge guard hid this pixel in the cycle before.
     uncovered: bool = False
 
 
-class Search:
+class Search(Generic[_L]):
     """The search over one plane, or over several joined ones."""
 
-    def __init__(self, planes: Sequence[Plane], threshold: Threshold, edge_guard: bool) -> None:
+    def __init__(self, planes: Sequence[_L], threshold: Threshold, guarded: bool) -> None:
         first = planes[0]
         self.planes = planes
         self.threshold = threshold
@@ -51,17 +58,16 @@ class Search:
         self.power = np.zeros(self.shape, self.real)
         #: Limits the search further, for all planes. One row if it is the same everywhere.
         self.region = np.ones((1, self.shape[1]), bool)
-        #: Pixels that the edge guard hides. None if the PSFs cover the image.
+        #: Pixels above the threshold that the edge guard hides. None if the PSFs cover the image.
         self.hidden: Array | None = None
         self._row_peaks = np.zeros(self.shape[0], self.real)
-        self._guards = [EdgeGuard(plane) if edge_guard else None for plane in self.each()]
-        self._guards = [guard if guard and guard.needed else None for guard in self._guards]
-        self._margin = np.zeros(self.shape if any(self._guards) else (0, 0), self.real)
+        #: The power that unsubtracted sidelobes could add. Empty if the PSFs cover the image.
+        self.margin = np.zeros(self.shape if guarded else (0, 0), self.real)
         self._significance = (
             JointSignificance(len(planes), first.dof) if len(planes) > 1 else Significance()
         )
 
-    def each(self) -> Iterator[Plane]:
+    def each(self) -> Iterator[_L]:
         """The planes, of which only one at a time need be in memory."""
         for plane in self.planes:
             yield plane
@@ -77,13 +83,30 @@ class Search:
         """The threshold ξ in Jy."""
         return self.threshold.at(self.sigma)
 
-    def scale(self, plane: Plane) -> float:
+    @property
+    def caution(self) -> float:
+        """How far `limit` lies above the threshold that the user set."""
+        return 1.0
+
+    def scale(self, plane: Layer) -> float:
         """What a plane's residual is multiplied by in the power."""
         return 1 / plane.sigma if len(self.planes) > 1 else 1.0
 
     def power_at(self, flux: float) -> float:
         """The power of a pixel whose significance is that of `flux` Jy."""
         return min(self._significance.power(min(flux / self._unit, 1e15)), 1e30)
+
+    def single_power_at(self, flux: float) -> float:
+        """What `power_at` would be without the other channels' noise."""
+        return min(flux / self._unit, 1e15) ** 2
+
+    def power_of(self, plane: Layer, values: Array, pixels: Array) -> Array:
+        """The power that `values` would have as the residual of `plane` at these flat indices."""
+        power = power_of(values).astype(float)
+        if shape := plane.anisotropy:
+            q, u = values.real.astype(float), values.imag.astype(float)
+            power *= power / (shape.qq * q * q + shape.uu * u * u + 2 * shape.qu * q * u + 1e-300)
+        return power * self.scale(plane) ** 2 * plane.weight_at(pixels)
 
     def flux_at(self, power: Array | float) -> Array:
         return self._unit * self._significance.of(np.asarray(power, float))
@@ -92,25 +115,21 @@ class Search:
     def _unit(self) -> float:
         return self.sigma if len(self.planes) > 1 else self.planes[0].unit
 
+    def renew(self) -> None:
+        """Bring the layers' noise and the margin up to date."""
+
     def peak(self) -> Peak:
         """Renew the noise and the power, and find the most significant pixel."""
-        self._margin[:] = 0
+        self.renew()
         for index, plane in enumerate(self.each()):
-            if guard := self._guards[index]:
-                margin, factor = guard.renew()
-                margin *= factor * self.scale(plane) ** 2
-                self._margin += margin if len(plane.weight) == 1 else margin * plane.weight
-            else:
-                plane.renew_noise_level()
             self._add_power(plane, keep=index > 0)
         was_hidden = self.hidden
-        if self._margin.size:
+        if self.margin.size:
             self.hidden = np.empty(self.shape, bool)
             limit = self.real.type(self.power_at(self.limit))
-            self._over_rows(_hide, self._margin, limit, self.hidden)
-        y, x = self._highest()
-        uncovered = was_hidden is not None and bool(was_hidden[y, x])
-        return Peak(float(self.flux_at(self.power[y, x])), y, x, uncovered)
+            self._over_rows(_hide, self.margin, limit, self.hidden)
+        peak = self._highest()
+        return replace(peak, uncovered=was_hidden is not None and bool(was_hidden[peak.y, peak.x]))
 
     def quick_peak(self) -> Peak:
         """The peak after a small change, with the noise and the edge guard as they were."""
@@ -119,8 +138,7 @@ class Search:
         if self.hidden is not None:
             self.power[self.hidden] = 0
             self.power.max(axis=1, out=self._row_peaks)
-        y, x = self._highest()
-        return Peak(float(self.flux_at(self.power[y, x])), y, x)
+        return self._highest()
 
     def clip(self, peak: Peak, level: float, taper: bool) -> tuple[Array, Array, Array | float]:
         """(y, x, weight) of the pixels of at least `level` times the peak.
@@ -137,23 +155,46 @@ class Search:
         ramp = (self.flux_at(self.power[y, x]) / peak.flux - level) / (1 - level)
         return y, x, ramp.clip(0, 1)
 
-    def searched(self, plane: Plane) -> Array:
+    def searched(self, plane: Layer) -> Array:
         """Where components of `plane` may go now."""
         searched = np.broadcast_to(plane.allowed & self.region, self.shape)
         return searched.copy() if self.hidden is None else searched & ~self.hidden
 
-    def _add_power(self, plane: Plane, keep: bool) -> None:
+    def _add_power(self, plane: Layer, keep: bool) -> None:
         scale = self.real.type(self.scale(plane) ** 2)
         arrays = plane.residual, plane.weight, plane.allowed, self.region, plane.metric
         self._over_rows(_add_power, *arrays, scale, self.real.type(keep))
 
-    def _over_rows(self, task: object, *args: object) -> None:
-        assert callable(task)
+    def _over_rows(self, task: Callable[..., object], *args: object) -> None:
         self.workspace.over_rows(task, self.shape, self.power, self._row_peaks, *args)
 
-    def _highest(self) -> tuple[int, int]:
+    def _highest(self) -> Peak:
         y = int(self._row_peaks.argmax())
-        return y, int(self.power[y].argmax())
+        x = int(self.power[y].argmax())
+        flux = float(self.flux_at(self.power[y, x]))
+        return Peak(flux, y, x, merit=flux)
+
+
+class PlaneSearch(Search[Plane]):
+    """The search of the planes' own pixels."""
+
+    def __init__(self, planes: Sequence[Plane], threshold: Threshold, edge_guard: bool) -> None:
+        self._guards = [EdgeGuard.if_needed(plane) if edge_guard else None for plane in planes]
+        super().__init__(planes, threshold, guarded=any(self._guards))
+
+    def renew(self) -> None:
+        self.margin.fill(0)
+        for plane, guard in zip(self.each(), self._guards, strict=True):
+            if guard:
+                margin, factor = guard.renew()
+                margin *= factor * self.scale(plane) ** 2
+                self.margin += margin if len(plane.weight) == 1 else margin * plane.weight
+            else:
+                plane.renew_noise_level()
+
+    def freeze_noise(self) -> None:
+        for plane in self.planes:
+            plane.noise_is_frozen = True
 
 
 @kernel
@@ -202,14 +243,14 @@ def _hide(
     limit: float,
     hidden: Array,
 ) -> None:
-    """Zero the pixels that pass the threshold by less than their margin."""
-    zero = power.dtype.type(0)
+    """Zero the pixels that do not pass the threshold by their margin, unless that is small."""
+    zero, small = power.dtype.type(0), power.dtype.type(0.25) * limit
     for y in range(start, stop):
         out, extra, flags = power[y], margin[y], hidden[y]
         top = zero
         for x in range(len(out)):
-            hide = (out[x] > limit) & (out[x] <= limit + extra[x])
-            flags[x] = hide
+            hide = ((out[x] > limit) | (extra[x] > small)) & (out[x] <= limit + extra[x])
+            flags[x] = hide & (out[x] > limit)
             out[x] = zero if hide else out[x]
             top = larger(top, out[x])
         row_peaks[y] = top

@@ -5,7 +5,7 @@ these rules.
 """
 
 from polclean.engine.data import Progress, ProgressCallback, StopReason
-from polclean.engine.search import Peak, Search
+from polclean.engine.search import Peak, PlaneSearch
 
 #: Diverged: the peak is this many times its lowest value.
 DIVERGENCE = 2.0
@@ -20,7 +20,7 @@ class Stopping:
     """Counts iterations, reports progress, and says when and why the clean ends."""
 
     def __init__(
-        self, search: Search, niter: int, gain: float, progress: ProgressCallback | None
+        self, search: PlaneSearch, niter: int, gain: float, progress: ProgressCallback | None
     ) -> None:
         self.iterations = 0
         self.history: list[Progress] = []
@@ -41,28 +41,28 @@ class Stopping:
         self._best_iterations = self.iterations
         self._idle = 0
 
-    def check(self, peak: Peak) -> StopReason | None:
+    def check(self, peak: Peak, done: bool) -> StopReason | None:
         """Return why to stop, or None. After a divergence or a stall, the best state is back."""
         limit = self._search.limit
         self.history.append(Progress(self.iterations, peak.flux, limit, self._search.sigma))
         if self._progress:
             self._progress(self.history[-1])
-        if peak.uncovered and peak.flux > self._best and self._excuses:
+        if peak.uncovered and peak.merit > self._best and self._excuses:
             self._excuses -= 1
             self.begin_pass()
-        if peak.flux <= limit:
+        if done:
             return "threshold"
-        if not peak.flux <= DIVERGENCE * self._best:
+        if not peak.merit <= DIVERGENCE * self._best:
             return self._retreat("diverged")
         if self.remaining <= 0:
             return "niter"
-        if peak.flux < self._best:
-            self._best, self._best_iterations = peak.flux, self.iterations
+        if peak.merit < self._best:
+            self._best, self._best_iterations = peak.merit, self.iterations
             for plane in self._search.planes:
                 plane.checkpoint()
         self._idle += 1
-        if peak.flux < self._milestone * (1 - PROGRESS * self._gain):
-            self._milestone, self._idle = peak.flux, 0
+        if peak.merit < self._milestone * (1 - PROGRESS * self._gain):
+            self._milestone, self._idle = peak.merit, 0
         return self._retreat("stalled") if self._idle >= PATIENCE else None
 
     def _retreat(self, reason: StopReason) -> StopReason:

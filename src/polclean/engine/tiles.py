@@ -15,7 +15,7 @@ from polclean.engine.components import Components
 from polclean.engine.data import Array
 from polclean.engine.jit import LANES, kernel, larger, subtract_lanes
 from polclean.engine.psf import BORDER, Psf
-from polclean.engine.search import Search
+from polclean.engine.search import PlaneSearch
 
 TILE = LANES
 _AREA = TILE * TILE
@@ -30,7 +30,7 @@ _RISE = 1.2
 class TileLoop:
     """Finds components with the given PSFs, one per plane of the search."""
 
-    def __init__(self, search: Search, psfs: Sequence[Psf]) -> None:
+    def __init__(self, search: PlaneSearch, psfs: Sequence[Psf]) -> None:
         self._search = search
         if len(psfs) == 1:
             self._psfs, centre = psfs[0].bordered[None], psfs[0].centre

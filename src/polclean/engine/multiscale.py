@@ -1,0 +1,107 @@
+"""Complex multi-scale CLEAN: SDI with Gaussian components of several widths.
+
+Each cycle takes the scale s whose smoothed residual Rₛ = Gₛ ⋆ R stands out most, clips Rₛ, and
+steps along M = Gₛ ⋆ clip(Rₛ) by γ Σ R conj(M) / Σ D conj(M), where D = M ⋆ B. The clip never
+reaches far below the threshold, so that it picks up no noise.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from polclean.engine.algorithm import Algorithm, Tuning
+from polclean.engine.components import Components
+from polclean.engine.data import Array, StopReason
+from polclean.engine.plane import Plane
+from polclean.engine.refit import Refit
+from polclean.engine.scales import Blobs, Scale, SmoothedLayer, survey
+from polclean.engine.search import Peak, PlaneSearch, Threshold
+
+#: A scale's peak counts by this power of its area. At 0 points always win; 0.5 is a matched filter.
+_PREFERENCE = 0.2
+#: The clip level is at least this part of the threshold.
+_FLOOR = 0.9
+#: The deep pass returns to components found at this many times the threshold.
+_SECURE = 1.25
+
+
+class Multiscale(Algorithm):
+    niter = 20_000
+
+    def __init__(self, search: PlaneSearch, tuning: Tuning) -> None:
+        super().__init__(search, tuning)
+        assert tuning.scales
+        self._scales = [Scale(fwhm, search) for fwhm in tuning.scales]
+        self._peaks: list[Peak] = []
+        self._refit = Refit(search, tuning, self._scales) if tuning.refit else None
+        self._secure: dict[Scale, Array] = {}
+        if tuning.deep_nsigma:
+            self._secure = {scale: np.zeros(scale.search.shape, bool) for scale in self._scales}
+
+    def run(self, clean: Callable[[Algorithm], StopReason]) -> StopReason:
+        for scale in self._scales:
+            for layer in scale.search.each():
+                if isinstance(layer, SmoothedLayer):
+                    layer.renew_weight()
+        if self._refit:
+            if self._refit.run(clean) == "diverged":
+                self._refit = None
+        return clean(self)
+
+    def peak(self) -> Peak:
+        peak, self._peaks = survey(self.search, self._scales)
+        return peak
+
+    def cycle(self, peak: Peak, budget: int) -> int:
+        assert self.tuning.clip is not None
+        scale, peak = self._choose_scale()
+        search = scale.search
+        level = max(self.tuning.clip, _FLOOR * search.limit / peak.flux)
+        y, x, taper = search.clip(peak, level, bool(self.tuning.taper))
+        if self._secure:
+            self._secure[scale][y, x] |= search.power[y, x] > search.power_at(
+                _SECURE * search.limit
+            )
+        for plane, layer in zip(self.search.each(), search.planes, strict=True):
+            blobs = Blobs([(scale, layer.components(y, x, taper))], plane.allowed)
+            drawn = blobs.drawn(plane)
+            response = plane.convolver.convolve(drawn)
+            plane.add(blobs, self.tuning.gain * _step(plane, drawn, response), response)
+        return 1
+
+    def _choose_scale(self) -> tuple[Scale, Peak]:
+        def strength(candidate: tuple[Scale, Peak]) -> tuple[float, float]:
+            scale, peak = candidate
+            over = peak.flux > scale.search.limit
+            return over, peak.flux * scale.attenuation(0) * scale.area**_PREFERENCE
+
+        return max(zip(self._scales, self._peaks, strict=True), key=strength)
+
+    def go_deep(self, clean: Callable[[Algorithm], StopReason]) -> StopReason:
+        """Go deep at each scale where it had secure components; then check the whole again."""
+        assert self.tuning.deep_nsigma
+        first, deep = self.search.threshold, Threshold(0.0, self.tuning.deep_nsigma)
+        if deep.at(self.search.sigma) >= self.search.limit:
+            return "threshold"
+        self.search.freeze_noise()
+        regions = [scale.search.region for scale in self._scales]
+        for scale in self._scales:
+            scale.search.region = self._secure.pop(scale)
+            if self._refit:
+                scale.search.region |= self._refit.secure(scale)
+        self.search.threshold = deep
+        reason = clean(self)
+        self.search.threshold = first
+        for scale, region in zip(self._scales, regions, strict=True):
+            scale.search.region = region
+        return clean(self) if reason == "threshold" else reason
+
+
+def _step(plane: Plane, drawn: Components | Array, response: Array) -> float:
+    """Σ R conj(M) / Σ D conj(M), which is real for a symmetric PSF.
+
+    The floor under the divisor bounds the step where the instrument hardly sees M.
+    """
+    overlap, norm = plane.correlate(plane.residual, drawn)
+    seen, _ = plane.correlate(response, drawn)
+    return overlap.real / max(seen.real, 0.2 * norm) if norm else 0.0

@@ -1,0 +1,184 @@
+"""Fitting all multi-scale components together, so that early mistakes can be taken back.
+
+CLEAN never removes a component. Here each has a prior variance V, in units of the noise's, and
+the amplitudes a solve (Gᵀ B G + 1/V) a = Gᵀ dirty. A cycle
+
+1. gives a little variance to each pixel of each scale that stands above the present level;
+2. gives each existing component a variance that grows with its own and its neighbours' power;
+3. takes a few conjugate-gradient steps on all the amplitudes.
+
+A component that the data support gains variance and reaches its full flux; any other withers.
+The level falls from the peak to the threshold, and stays there for a few cycles. Every step is
+continuous in the data and blind to their angle, so rounding errors are not amplified.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from polclean.engine.algorithm import Algorithm, Tuning
+from polclean.engine.components import Components
+from polclean.engine.data import Array, StopReason
+from polclean.engine.plane import Plane
+from polclean.engine.scales import Blobs, Scale, survey
+from polclean.engine.search import Peak, PlaneSearch
+
+#: What the level is multiplied by in each cycle, and the cycles spent at the threshold.
+_DESCENT = 0.5
+_SETTLING = 8
+#: A cycle counts as settling if the level has kept this part of its value.
+_SETTLED = 0.85
+#: Conjugate-gradient steps in a cycle.
+_STEPS = 5
+#: The level for points and for extended components, over that scale's threshold.
+_POINT_LEVEL = 1.25
+_EXTENDED_LEVEL = 0.91
+#: The threshold is treated as at least this many σ: below it, the fit would follow the noise.
+_LEAST_NSIGMA = 3.5
+#: While the level falls, a scale's level grows by this power of its area, so points go first.
+_HANDICAP = 0.1
+#: V = ρ + _GROWTH ρ² for an amplitude of ρ times the level; and _SEED per level of excess.
+_GROWTH = 10.0
+_SEED = 0.1
+#: The share of an extended component's power that goes to each of its neighbours.
+_NEIGHBOUR = 0.15
+#: Variances are lowered by this, so that withered components drop out.
+_NEGLIGIBLE = 1e-3
+#: About how many components overlap, for the preconditioner.
+_OVERLAP = 5.0
+
+
+class Refit(Algorithm):
+    def __init__(self, search: PlaneSearch, tuning: Tuning, scales: Sequence[Scale]) -> None:
+        super().__init__(search, tuning)
+        self._scales = scales
+        zeros = search.workspace.storage.zeros
+        #: By scale, then channel. Only the pixels in `_support` are ever touched.
+        self._amplitudes = {
+            scale: [zeros(layer.shape, layer.dtype).ravel() for layer in scale.search.planes]
+            for scale in scales
+        }
+        self._support = {scale: np.empty(0, np.intp) for scale in scales}
+        self._variance = {scale: np.empty(0) for scale in scales}
+        self._peaks: list[Peak] = []
+        self._level = self._lowest = math.inf
+        self._settled = 0
+
+    def run(self, clean: Callable[[Algorithm], StopReason]) -> StopReason:
+        self._level, self._settled = math.inf, 0
+        return clean(self)
+
+    def secure(self, scale: Scale) -> Array:
+        """Where this scale has components that the data support."""
+        secure = np.zeros(scale.search.shape, bool)
+        secure.flat[self._support[scale][self._variance[scale] > 0.3]] = True
+        return secure
+
+    def peak(self) -> Peak:
+        peak, self._peaks = survey(self.search, self._scales)
+        self._lowest = max(self.search.limit, _LEAST_NSIGMA * self.search.sigma)
+        return peak
+
+    def is_done(self, peak: Peak) -> bool:
+        if math.isinf(self._level):
+            return self._highest() <= self._lowest
+        return self._settled >= _SETTLING
+
+    def _highest(self) -> float:
+        """The level at which the first component appears."""
+        pairs = zip(self._scales, self._peaks, strict=True)
+        return max(peak.flux / self._level_of(scale) for scale, peak in pairs)
+
+    def _level_of(self, scale: Scale) -> float:
+        return _EXTENDED_LEVEL * scale.search.caution if scale.fwhm else _POINT_LEVEL
+
+    def cycle(self, peak: Peak, budget: int) -> int:
+        previous = self._highest() if math.isinf(self._level) else self._level
+        self._level = max(_DESCENT * previous, self._lowest)
+        self._settled += self._level > _SETTLED * previous
+        height = min(self._level / self._lowest - 1, 1)
+        for scale in self._scales:
+            level = self._level * self._level_of(scale) * scale.area ** (_HANDICAP * height)
+            self._renew_variance(scale, level)
+        for channel, plane in enumerate(self.search.each()):
+            self._solve(channel, plane)
+        return 1
+
+    def _renew_variance(self, scale: Scale, level: float) -> None:
+        search, pixels = scale.search, self._support[scale]
+        power = np.zeros(len(pixels))
+        for layer, amplitudes in zip(search.each(), self._amplitudes[scale], strict=True):
+            power += search.power_of(layer, amplitudes[pixels], pixels)
+        bar = search.power_at(level)
+        image = search.workspace.scratch("variance", search.shape, search.real)
+        image.fill(0)
+        image.flat[pixels] = power
+        if scale.fwhm:
+            _share_with_neighbours(image)
+        pixels = np.flatnonzero((search.power > bar) | (image > 0))
+        bar = bar + (search.margin.take(pixels) if search.margin.size else 0)
+        ratio = image.take(pixels) / bar
+        # The variance of one channel follows from the mean power, not from the sum.
+        per_channel = search.power_at(level) / search.single_power_at(level) / len(search.planes)
+        excess = np.maximum(np.sqrt(search.power.take(pixels) / bar) - 1, 0)
+        variance = np.sqrt(ratio) + _GROWTH * per_channel * ratio + _SEED * excess - _NEGLIGIBLE
+        self._support[scale], self._variance[scale] = pixels[variance > 0], variance[variance > 0]
+
+    def _solve(self, channel: int, plane: Plane) -> None:
+        """Preconditioned conjugate gradients on one plane's amplitudes."""
+        scales = self._scales
+        places = [np.divmod(self._support[s], s.search.shape[1]) for s in scales]
+        sizes = [len(y) for y, _ in places]
+        if not sum(sizes):
+            return
+        bounds = np.cumsum(sizes)[:-1]
+        flux = np.repeat([1 / s.attenuation(channel) for s in scales], sizes).astype(plane.real)
+        variance = np.concatenate([self._variance[s] for s in scales]).astype(plane.real)
+        allowed = [s.search.planes[channel].allowed for s in scales]
+        free = np.concatenate([a[y % len(a), x] for a, (y, x) in zip(allowed, places, strict=True)])
+        conditioner = free * variance / (1 + _OVERLAP * variance)
+
+        def blobs(amplitudes: Array) -> Blobs:
+            parts = zip(scales, places, np.split(amplitudes * flux, bounds), strict=True)
+            return Blobs([(s, Components(y, x, part)) for s, (y, x), part in parts], plane.allowed)
+
+        def correlate(image: Array) -> Array:
+            pairs = zip(scales, places, strict=True)
+            return flux * np.concatenate([s.correlate(image, plane, y, x) for s, (y, x) in pairs])
+
+        start = np.concatenate([self._amplitudes[s][channel][self._support[s]] for s in scales])
+        gradient = correlate(plane.residual) - start / variance
+        change, direction, previous = np.zeros_like(start), np.zeros_like(start), math.inf
+        for _ in range(_STEPS):
+            slope = _dot(gradient, conditioner * gradient)
+            direction = conditioner * gradient + (slope / previous) * direction
+            response = plane.convolver.convolve(blobs(direction).drawn(plane))
+            curved = correlate(response) + direction / variance
+            if plane.dof == 1:
+                curved.imag = 0
+            curvature = _dot(direction, curved)
+            # A PSF that is cut short can make the problem concave in some direction.
+            if not slope > 0 or curvature < 0.5 * _dot(direction, direction / variance):
+                break
+            step, previous = slope / curvature, slope
+            change += step * direction
+            gradient -= step * curved
+            plane.subtract(response, step)
+        plane.record(blobs(change))
+        for scale, part in zip(scales, np.split(start + change, bounds), strict=True):
+            self._amplitudes[scale][channel][self._support[scale]] = part
+
+
+def _dot(first: Array, second: Array) -> float:
+    """Re Σ first · conj(second), without BLAS and its threads."""
+    real = first.real.dtype
+    return float((first.view(real) * second.view(real)).sum(dtype=float))
+
+
+def _share_with_neighbours(image: Array) -> None:
+    for lines in (image, image.T):
+        share = _NEIGHBOUR * lines
+        lines *= 1 - 2 * _NEIGHBOUR
+        lines[1:] += share[:-1]
+        lines[:-1] += share[1:]

@@ -1,0 +1,179 @@
+"""The residual at several scales, each with a search of its own.
+
+At each scale the residual is smoothed with that scale's Gaussian and divided by how much this
+lowers the noise. All scales then share one σ and one threshold, and whatever `Search` knows of
+masks, noise maps and joined channels holds for them too.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polclean.engine.components import Components
+from polclean.engine.data import Array
+from polclean.engine.layer import Layer
+from polclean.engine.noise import SAMPLES, robust_sigma, sample_pixels
+from polclean.engine.plane import Plane
+from polclean.engine.psf import Psf
+from polclean.engine.search import Peak, PlaneSearch, Search
+from polclean.engine.smoothing import Smoother
+
+#: An extended component's centre needs this part of its flux inside the mask.
+_INSIDE = 0.6
+#: A scale's noise is taken as at least this part of a well-sampled PSF's, in variance.
+_LEAST_RESPONSE = 0.3
+#: Weighting and tapering make noise redder than the PSF, but not by more than this in σ.
+#: Beyond it, the scatter at a scale is emission that fills the field.
+_REDDEST = 1.4
+#: Extended components cover more sky, so they must pass the threshold by this factor.
+_CAUTION = 1.1
+
+
+def relative_area(fwhm: float, psf: Psf) -> float:
+    """The area of beam ⋆ G ⋆ G over that of the beam."""
+    return 1 + 2 * (fwhm / psf.lobe_width) ** 2
+
+
+def response(fwhm: float, psf: Psf) -> float:
+    """The peak of G ⋆ B ⋆ G over that of a Gaussian beam. Missing short baselines lower it."""
+    variance = fwhm**2 / (4 * math.log(2))
+    half = math.ceil(4 * math.sqrt(variance))
+    windows, profiles = [], []
+    for centre, size in zip(psf.centre, psf.pixels.shape, strict=True):
+        offsets = np.arange(-min(half, centre), min(half + 1, size - centre))
+        windows.append(slice(centre + offsets[0], centre + offsets[-1] + 1))
+        profiles.append(np.exp(-0.5 * offsets**2 / variance))
+    total = np.exp(-0.5 * np.arange(-half, half + 1) ** 2 / variance).sum()
+    peak = np.einsum("y,yx,x->", profiles[0], psf.pixels[tuple(windows)], profiles[1]) / total**2
+    return float(peak) * relative_area(fwhm, psf)
+
+
+class SmoothedLayer(Layer):
+    """One plane at one scale."""
+
+    def __init__(self, plane: Plane, smoother: Smoother, fwhm: float) -> None:
+        self.plane, self._smoother = plane, smoother
+        self.workspace, self.unit, self.dof = plane.workspace, plane.unit, plane.dof
+        self.residual = plane.workspace.storage.zeros(smoother.coarse_shape, plane.dtype)
+        area = relative_area(fwhm, plane.psf)
+        #: How much smoothing lowers σ, if the noise is correlated as the PSF is.
+        self.attenuation = math.sqrt(max(response(fwhm, plane.psf), _LEAST_RESPONSE) / area)
+        self._beams = max(1.0, math.prod(plane.shape) / (area * plane.psf.lobe_width**2))
+        self.weight = np.ones((1, self.shape[1]), self.real)
+        self.allowed = self.weight > 0
+        self._measured = plane.weight > 0
+        if len(plane.weight) > 1:
+            self._measured = self.stored(self._measured)
+            self.weight = plane.workspace.storage.zeros(self.shape, self.real)
+            self.renew_weight()
+        if len(plane.allowed) > 1:
+            inside = smoother.smooth_real(plane.allowed)
+            self.allowed = self.stored(inside > _INSIDE * smoother.smooth_real(np.ones((1, 1))))
+        usable = np.broadcast_to(self.weight > 0, self.shape)
+        self.samples = self.stored(sample_pixels(usable, SAMPLES // 4))
+        self.sigma, self.anisotropy = plane.sigma, plane.anisotropy
+        #: The measured noise over the predicted one.
+        self.redness = 1.0
+
+    def renew_weight(self) -> None:
+        if len(self.weight) > 1:
+            weight = self.plane.weight
+            variance = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 1e-12)
+            variance, covered = map(self._smoother.smooth_real, (variance, self._measured))
+            self.weight[:] = np.where(covered > 0.2, covered / np.maximum(variance, 1e-6), 0)
+
+    def renew(self) -> None:
+        """Smooth the plane's residual, and compare its scatter with the prediction."""
+        self.sigma, self.anisotropy = self.plane.sigma, self.plane.anisotropy
+        self._smoother.smooth(self.plane.residual, self._measured, self.residual)
+        self.residual *= self.real.type(1 / self.attenuation)
+        if len(self.samples) and not self.plane.noise_is_frozen:
+            scatter = robust_sigma(self.sampled_power(), self.dof) / self.sigma
+            self.redness = min(max(scatter / (1 + 1 / math.sqrt(self._beams)), 1), _REDDEST)
+
+
+class ScaleSearch(Search[SmoothedLayer]):
+    """The search at one scale, which follows the search of the planes themselves."""
+
+    def __init__(self, points: PlaneSearch, smoother: Smoother, fwhm: float) -> None:
+        layers = [SmoothedLayer(plane, smoother, fwhm) for plane in points.each()]
+        super().__init__(layers, points.threshold, guarded=points.margin.size > 0)
+        self._points, self._step = points, smoother.step
+
+    @property
+    def limit(self) -> float:
+        return self._points.limit * self.caution
+
+    @property
+    def caution(self) -> float:
+        return _CAUTION * sum(layer.redness for layer in self.planes) / len(self.planes)
+
+    def renew(self) -> None:
+        for layer in self.each():
+            layer.renew()
+        self.margin[:] = self._points.margin[:: self._step, :: self._step] * self.caution**2
+
+
+class Scale:
+    """Components of one width: where they are found, and how they are drawn."""
+
+    def __init__(self, fwhm: float, points: PlaneSearch) -> None:
+        self.fwhm = fwhm
+        self.area = relative_area(fwhm, points.planes[0].psf)
+        self.smoother: Smoother | None = None
+        self.search: PlaneSearch | ScaleSearch = points
+        if fwhm:
+            self.smoother = Smoother(fwhm, points.shape, points.real, points.workspace)
+            self.search = ScaleSearch(points, self.smoother, fwhm)
+
+    def attenuation(self, channel: int) -> float:
+        layer = self.search.planes[channel]
+        return layer.attenuation if isinstance(layer, SmoothedLayer) else 1.0
+
+    def correlate(self, image: Array, plane: Plane, y: Array, x: Array) -> Array:
+        """Σ image · component, for a component of unit flux at each (y, x) of this scale."""
+        if self.smoother is None or not len(y):
+            return image[y, x]
+        smooth = plane.workspace.scratch("smooth", self.smoother.coarse_shape, plane.dtype)
+        self.smoother.smooth(image, plane.allowed, smooth)
+        return smooth[y, x]
+
+
+@dataclass(frozen=True)
+class Blobs:
+    """Components of several scales, cut to the plane's mask."""
+
+    parts: Sequence[tuple[Scale, Components]]
+    allowed: Array
+
+    def scaled(self, factor: complex) -> "Blobs":
+        return replace(self, parts=[(scale, part.scaled(factor)) for scale, part in self.parts])
+
+    def add_to(self, image: Array) -> None:
+        for scale, centres in self.parts:
+            if scale.smoother is None:
+                centres.add_to(image)
+            elif len(centres):
+                scale.smoother.draw(centres, self.allowed, image)
+
+    def drawn(self, plane: Plane) -> Components | Array:
+        """In the form that a convolver takes. An image is in scratch memory."""
+        present = [(scale, centres) for scale, centres in self.parts if len(centres)]
+        if len(present) == 1 and present[0][0].smoother is None:
+            return present[0][1]
+        image = plane.workspace.scratch("drawn", plane.shape, plane.dtype)
+        image.fill(0)
+        self.add_to(image)
+        return image
+
+
+def survey(points: PlaneSearch, scales: Sequence[Scale]) -> tuple[Peak, list[Peak]]:
+    """Search every scale. Return the peak that decides when to stop, and each scale's own."""
+    highest = points.peak()
+    peaks = [scale.search.peak() if scale.fwhm else highest for scale in scales]
+    flux = max(peak.flux / scale.search.caution for scale, peak in zip(scales, peaks, strict=True))
+    merit = sum(peak.flux for peak in peaks)
+    uncovered = any(peak.uncovered for peak in peaks)
+    return replace(highest, flux=flux, merit=merit, uncovered=uncovered), peaks
