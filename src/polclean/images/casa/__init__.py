@@ -1,0 +1,1 @@
+"""CASA images, through the table system of python-casacore or casatools."""

@@ -1,0 +1,140 @@
+"""Writing CASA images."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from polclean.errors import PolcleanError
+from polclean.images.axes import Array
+from polclean.images.base import ImageWriter, Index, plane_index
+from polclean.images.casa.access import scratch_folder
+from polclean.images.casa.keywords import (
+    direction_system,
+    image_keywords,
+    mask_keywords,
+    stored_sizes,
+)
+from polclean.images.casa.lattice import Lattice, plane_tile, stored_bytes
+from polclean.images.casa.reader import LINK
+from polclean.images.casa.tables import Record, backend
+from polclean.images.header import Header
+
+_UNIX_EPOCH_IN_MJD_SECONDS = 40_587 * 86_400
+_LOG_TEXTS = {"PRIORITY": "INFO", "LOCATION": "polclean", "OBJECT_ID": ""}
+
+
+class Writer(ImageWriter):
+    """The table is marked as an image last, so that no program opens an unfinished one."""
+
+    format = "casa"
+
+    @classmethod
+    def _obstacle(cls, header: Header) -> str | None:
+        backend()
+        sky, axis = header.sky, header.axis("channel")
+        if header.format != "casa" and sky.longitude and not direction_system(sky):
+            return f"the coordinate system {sky.system()}"
+        if axis and axis.table and abs(np.sign(np.diff(axis.table)).sum()) != axis.size - 1:
+            return "channels whose frequencies neither rise nor fall throughout"
+        return None
+
+    def _create(self) -> None:
+        self._backend = backend()
+        # casacore would expand a `$` in the real name.
+        self._alias = self._resources.enter_context(scratch_folder()) / "image"
+        self._alias.symlink_to(self.path.absolute())
+        self._sizes = stored_sizes(self.header)
+        self._tile = plane_tile(self._sizes, plane_index(self.header, 0, 0))
+        value_type = "float" if self.dtype == np.float32 else "double"
+        self._pixels = self._new_lattice(self._alias, "map", value_type)
+        self._mask: Lattice | None = None
+
+    def _new_lattice(self, path: Path, column: str, value_type: str) -> Lattice:
+        with self._through_casacore(stored_bytes(value_type, self._sizes, self._tile)):
+            made = Lattice.create(self._backend, path, column, value_type, self._sizes, self._tile)
+            self._resources.callback(made.table.close)
+            made.table.tool.flush()
+        return made
+
+    def _write(self, index: Index, plane: Array) -> None:
+        good = ~np.isnan(plane)
+        if self._mask is None and not good.all():
+            self._mask = self._new_lattice(self._alias / "mask0", "PagedArray", "boolean")
+            for stokes, channel in self._written:
+                earlier = plane_index(self.header, channel, stokes)
+                with self._through_casacore():
+                    self._mask.write(earlier, np.broadcast_to(True, plane.shape))
+        with self._through_casacore():
+            self._pixels.write(index, plane)
+            if self._mask:
+                self._mask.write(index, good)
+
+    def _finish(self) -> None:
+        header = self.header
+        keywords = image_keywords(header) | self._copy_attribute_groups()
+        room = 1024 * len(header.beams) + sum(200 + 4 * len(line) for line in header.history)
+        with self._through_casacore(room):
+            keywords["logtable"] = self._write_log()
+            if self._mask:
+                self._mask.table.tool.putinfo(_info("Paged Array"))
+                self._mask.table.tool.flush()
+                keywords |= mask_keywords(f"{LINK}{self._alias / 'mask0'}", self._sizes)
+            self._pixels.table.put_keywords(keywords)
+            self._pixels.table.tool.putinfo(_info("Image"))
+            self._pixels.table.tool.flush()
+
+    def _copy_attribute_groups(self) -> Record:
+        groups = self.header.native.attribute_groups if self.header.format == "casa" else {}
+        links = {}
+        for name, source in groups.items():
+            if source.is_dir():
+                (self.path / source.name).mkdir()
+                for file in filter(Path.is_file, source.iterdir()):
+                    shutil.copyfile(file, self.path / source.name / file.name)
+                links[name] = f"{LINK}{self._alias / source.name}"
+        return {"ATTRGROUPS": links} if links else {}
+
+    def _write_log(self) -> str:
+        lines = [text.encode("utf-8", "backslashreplace").decode() for text in self.header.history]
+        common = {"dataManagerType": "StandardStMan", "dataManagerGroup": "SSM", "option": 0}
+        common |= {"maxlen": 0, "comment": ""}
+        units = {"UNIT": "s", "MEASURE_TYPE": "EPOCH", "MEASURE_REFERENCE": "UTC"}
+        columns = {"TIME": common | {"valueType": "double", "keywords": units}}
+        columns |= {name: common | {"valueType": "string"} for name in ("MESSAGE", *_LOG_TEXTS)}
+        path = self._alias / "logtable"
+        with contextlib.closing(self._backend.create(path, columns, {}, len(lines))) as log:
+            log.tool.putinfo(_info("Log message"))
+            if lines:
+                now = time.time() + _UNIX_EPOCH_IN_MJD_SECONDS
+                log.tool.putcol("TIME", np.full(len(lines), now))
+                log.tool.putcol("MESSAGE", lines)
+                for name, text in _LOG_TEXTS.items():
+                    log.tool.putcol(name, [text] * len(lines))
+            log.tool.flush()
+        return f"{LINK}{path}"
+
+    @contextlib.contextmanager
+    def _through_casacore(self, room: int | None = None) -> Iterator[None]:
+        if room is not None:
+            _check_room(self.path, room + 2**18)
+        try:
+            yield
+        except RuntimeError as error:
+            reason = str(error).replace(str(self._alias), str(self.path))
+            raise PolcleanError(f"{self.path} could not be written: {reason}") from error
+
+
+def _info(kind: str) -> Record:
+    return {"type": kind, "subType": "", "readme": ""}
+
+
+def _check_room(folder: Path, size: int) -> None:
+    """Meet a full disk or a quota here, because casacore may abort the process when it does."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        os.posix_fallocate(file.fileno(), 0, size)

@@ -1,0 +1,1 @@
+"""FITS images. astropy parses and formats the headers and tables."""

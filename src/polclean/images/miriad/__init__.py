@@ -1,0 +1,1 @@
+"""MIRIAD datasets, with no library but NumPy."""
