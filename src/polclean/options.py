@@ -1,4 +1,4 @@
-"""Parameters as command-line options, for `polclean run` and the commands that share its options."""
+"""Parameters as command-line options, for `polclean run` and the other commands."""
 
 import argparse
 from collections.abc import Container

@@ -1,0 +1,168 @@
+"""What the headers show to be wrong with a set of inputs, and what they make doubtful."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from polclean import images
+from polclean.errors import InputError
+from polclean.pipeline import naming
+from polclean.pipeline.sources import Reader, Source
+from polclean.settings import Settings
+
+if TYPE_CHECKING:
+    from polclean.pipeline.inputs import Inputs
+
+#: A PSF scales as 1/frequency, so one plane serves only this fractional bandwidth.
+_NARROW_BAND = 0.02
+
+
+def refuse_mismatches(inputs: "Inputs", settings: Settings) -> None:
+    """Raise InputError unless all the inputs describe one observation."""
+    q = inputs.dirty["Q"]
+    if inputs.separate:
+        _check_stokes_labels(inputs.dirty)
+    _check_stokes_labels(inputs.start_model)
+    for source in (*inputs.dirty.values(), *inputs.start_model.values()):
+        if source is not q:
+            _check_grid(q, source)
+            _check_channels(q, source, one_serves_all=False)
+    for source in inputs.dirty.values():
+        _check_frequencies(q, source)
+    for other in (inputs.mask, inputs.noise_map, inputs.pb):
+        if isinstance(other, Source):
+            _check_grid(q, other)
+            _check_channels(q, other, one_serves_all=True)
+    _check_psf(inputs)
+    for model in inputs.start_model.values():
+        if model.header.unit == "Jy/beam":
+            raise InputError(
+                f"{model.name} is in Jy/beam; a start model is in Jy/pixel. "
+                "Give the model, not the restored image."
+            )
+    if isinstance(inputs.mask, str):
+        images.region_mask(inputs.mask, inputs.header, 0)
+    if settings.join_channels and inputs.header.nchan == 1:
+        raise InputError(f"join_channels needs a cube, and {q.name} has one channel.")
+    if settings.rmtools and (q.header.nchan == 1 or q.header.frequencies is None):
+        raise InputError(f"rmtools needs a cube with frequencies, and {q.name} is not one.")
+
+
+def _check_stokes_labels(sources: dict[str, Source]) -> None:
+    for name, source in sources.items():
+        labels = source.header.stokes
+        if name in labels or (not labels and source.header.nstokes == 1):
+            continue
+        other = {"Q": "U", "U": "Q"}.get(name, "")
+        swapped = other in labels and name in sources[other].header.stokes
+        way_out = "Q and U seem to be swapped." if swapped else f"Give a Stokes {name} image."
+        raise InputError(
+            f"{source.name} is given as Stokes {name}, but has {source.contents()}. {way_out}"
+        )
+    if sources and not sources["Q"].header.stokes:
+        q, u = sources["Q"].paths[0], sources["U"].paths[0]
+        if Path(q).samefile(u):
+            raise InputError(f"{q} is given as both Q and U, and has one plane. Give two images.")
+
+
+def _check_grid(reference: Source, other: Source) -> None:
+    if difference := images.grid_difference(reference.header, other.header):
+        raise InputError(
+            f"{reference.name} and {other.name} are not on one grid: {difference}. "
+            "Regrid the second to the first (CASA's imregrid, MIRIAD's regrid)."
+        )
+
+
+def _check_channels(reference: Source, other: Source, *, one_serves_all: bool) -> None:
+    expected, found = reference.header.nchan, other.header.nchan
+    if found != expected and not (one_serves_all and found == 1):
+        also = ", or one for all" if one_serves_all and expected > 1 else ""
+        raise InputError(
+            f"{other.name} has {found} channel{'s' * (found > 1)}, but {reference.name} has "
+            f"{expected}. It needs the same channels{also}."
+        )
+    if found > 1:
+        _check_frequencies(reference, other)
+
+
+def _check_frequencies(reference: Source, other: Source) -> None:
+    if reference.header.frequencies is None or other.header.frequencies is None:
+        return
+    expected, found = np.array(reference.header.frequencies), np.array(other.header.frequencies)
+    # Under half a channel, or for one plane the largest Doppler shift between frames.
+    tolerance = 0.4 * np.abs(np.diff(expected)).min() if len(expected) > 1 else 1e-3 * expected[0]
+    if (wrong := np.flatnonzero(np.abs(found - expected) > abs(tolerance))).size:
+        channel = wrong[0]
+        raise InputError(
+            f"Channel {channel} is at {found[channel] / 1e6:.7g} MHz in {other.name}, but at "
+            f"{expected[channel] / 1e6:.7g} MHz in {reference.name}. "
+            "Give images of one observation."
+        )
+
+
+def _check_psf(inputs: "Inputs") -> None:
+    q, psf = inputs.dirty["Q"], inputs.psf
+    if difference := images.cell_difference(q.header, psf.header):
+        raise InputError(
+            f"{q.name} and the PSF {psf.name} do not have the same cells: {difference}. "
+            "Give the PSF that was made with this image."
+        )
+    if any(Path(psf.paths[0]).samefile(source.paths[0]) for source in inputs.dirty.values()):
+        raise InputError(f"{psf.name} is given as both the image and its PSF.")
+    _check_channels(q, psf, one_serves_all=True)
+
+
+def doubts(inputs: "Inputs", settings: Settings) -> Iterator[str]:
+    """Yield a warning for each thing that is allowed, but seldom meant."""
+    q = inputs.dirty["Q"]
+    if q.header.unit not in ("", "Jy/beam"):
+        yield (
+            f"{q.name} is in {q.header.unit}, where a dirty image is in Jy/beam. Thresholds and "
+            "the summary's fluxes are in the image's own unit."
+        )
+    if inputs.psf.header.nchan == 1 and not q.header.cells_scale and _bandwidth(q) > _NARROW_BAND:
+        yield (
+            f"The one plane of {inputs.psf.name} is used for a {_bandwidth(q):.0%} bandwidth, "
+            "over which the true PSF changes in size. Give a PSF per channel."
+        )
+    if q.is_mosaic and not inputs.psf.is_mosaic:
+        yield f"{q.name} is a mosaic, but {inputs.psf.name} is one PSF, not one per pointing."
+    if model := inputs.prefix and naming.tclean_product(inputs.prefix, "model"):
+        yield from _doubt_tclean_model(model, inputs, settings)
+
+
+def _bandwidth(source: Source) -> float:
+    frequencies = source.header.frequencies
+    if frequencies is None or min(frequencies) <= 0:
+        return 0.0
+    return float(np.ptp(frequencies) / np.mean(frequencies))
+
+
+def _doubt_tclean_model(path: str, inputs: "Inputs", settings: Settings) -> Iterator[str]:
+    if settings.input_is_residual or not _has_components(path, settings.stokes):
+        return
+    residual = inputs.dirty["Q"].name
+    consequence = (
+        "The start model is subtracted from it a second time"
+        if inputs.start_model
+        else "The products lack the flux that tclean has cleaned"
+    )
+    yield (
+        f"{path} is not empty, so {residual} is no dirty image. {consequence}. "
+        f"To go on from tclean's model, give it as start_model and set input_is_residual."
+    )
+
+
+def _has_components(path: str, stokes: str) -> bool:
+    try:
+        model = Source.open(path)
+        with Reader() as reader:
+            return any(
+                np.nan_to_num(reader.read(model, channel, name)).any()
+                for channel in range(model.header.nchan)
+                for name in stokes
+            )
+    except InputError:
+        return False  # It is no input of this run, so it need not be readable.

@@ -1,0 +1,165 @@
+"""Planes on Dask. Workers read their own planes and save the results; only names travel."""
+
+import logging
+import os
+import pickle
+import sys
+import threading
+import types
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask
+import distributed
+
+from polclean import __version__
+from polclean.errors import InputError, PolcleanError
+from polclean.pipeline.checkpoints import Checkpoints
+from polclean.pipeline.inputs import Plane
+from polclean.pipeline.job import Job
+from polclean.pipeline.limits import GIB
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 10
+#: Casacore is not thread-safe, and memory is budgeted for one plane, so a worker process cleans
+#: one at a time, with all its threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@contextmanager
+def existing(scheduler: str, bytes_per_worker: int) -> Iterator[Any]:
+    """Yield a client of the scheduler with this address or scheduler file."""
+    where: Any = {"scheduler_file" if Path(scheduler).is_file() else "address": scheduler}
+    try:
+        client = distributed.Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Give the address that "
+            "`dask scheduler` printed, or use workers for a local cluster."
+        ) from None
+    with client:
+        limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
+        if limits and all(limits) and max(limits) < bytes_per_worker:
+            raise InputError(
+                f"A plane needs about {bytes_per_worker / GIB:.3g} GiB of memory, but the cluster's "
+                f"workers have {max(limits) / GIB:.3g} GiB each. Start fewer, larger workers."
+            )
+        yield client
+
+
+@contextmanager
+def local(workers: int, scratch: Path) -> Iterator[Any]:
+    """Yield a client of a new cluster on this machine, which listens on loopback only."""
+    config = {
+        "temporary-directory": str(scratch),
+        "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.tick.limit": "1h",
+        "distributed.admin.system-monitor.interval": "10s",
+    }
+    with (
+        dask.config.set(config),
+        _spawning_leaves_no_trace(),
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=True,
+            host=_LOOPBACK,
+            # Even without a dashboard each has an HTTP port, by default on every interface.
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            worker_dashboard_address=None,
+            memory_limit=0,  # It has been budgeted; Dask would pause a worker that is near it.
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def _spawning_leaves_no_trace() -> Iterator[None]:
+    """A spawned process runs the caller's script again, and Dask edits the caller's environment."""
+    main, environment = sys.modules["__main__"], dict(os.environ)
+    blank = types.ModuleType("__main__")
+    vars(blank).update({k: v for k, v in vars(main).items() if k not in ("__file__", "__spec__")})
+    sys.modules["__main__"] = blank
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+        for name in dask.config.get("distributed.nanny.pre-spawn-environ").keys() | {
+            "PYTHONHASHSEED"
+        }:
+            os.environ.pop(name, None)
+            if name in environment:
+                os.environ[name] = environment[name]
+
+
+def clean_on(
+    client: Any,
+    job: Job,
+    tasks: Sequence[Sequence[Plane]],
+    checkpoints: Checkpoints,
+    say: Callable[[str], None],
+) -> Iterator[tuple[Sequence[Plane], str | None]]:
+    """Yield each task once its planes are saved, or with the reason why they never will be.
+
+    Dask gives the task of a lost worker to another.
+    """
+    if not client.scheduler_info()["workers"]:
+        say("The cluster has no workers yet. Waiting for some.")
+    # As a task, not scattered, so that it can be made again if its worker dies.
+    shared = client.submit(_unpack, __version__, pickle.dumps(job), pure=False)
+    submitted = {
+        client.submit(_clean, shared, _Planes(task), checkpoints, priority=-n, pure=False): task
+        for n, task in enumerate(tasks)
+    }
+    try:
+        for future in distributed.as_completed(submitted, loop=client.loop):
+            try:
+                future.result()
+                yield submitted[future], None
+            except distributed.KilledWorker:
+                yield submitted[future], "every worker that took it up died. Is memory short?"
+            except CancelledError as error:
+                raise PolcleanError(f"The Dask scheduler dropped the work ({error}).") from None
+            except ImportError as error:
+                raise PolcleanError(f"A worker lacks a package ({error}). Install it.") from None
+    finally:
+        for future in (*submitted, shared):
+            future.release()
+
+
+class _Planes:
+    """Hides the planes from Dask, which looks for keys and tasks inside lists and tuples."""
+
+    def __init__(self, planes: Sequence[Plane]) -> None:
+        self.planes = planes
+
+
+def _unpack(version: str, pickled: bytes) -> Job:
+    if version != __version__:
+        raise InputError(
+            f"A worker has polclean {__version__}, and this is {version}. Install one version."
+        )
+    return pickle.loads(pickled)
+
+
+def _clean(job: Job, task: _Planes, checkpoints: Checkpoints) -> None:
+    for path in (job.observations.inputs.psf.paths[0], checkpoints.folder):
+        if not Path(path).exists():
+            raise InputError(
+                f"A worker cannot see {path}. Put inputs and products on a shared file system."
+            )
+    threads = job.settings.threads or distributed.get_worker().state.nthreads
+    job = replace(job, settings=replace(job.settings, threads=threads))
+    with _ONE_AT_A_TIME, job.observations:
+        for finished in job.clean(task.planes):
+            checkpoints.save(finished)

@@ -1,0 +1,84 @@
+"""Getting every plane finished: from an interrupted run, in this process, or on Dask."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from polclean.pipeline.checkpoints import Checkpoints
+from polclean.pipeline.inputs import Plane
+from polclean.pipeline.job import Job
+from polclean.pipeline.records import Finished
+from polclean.pipeline.reporting import Reporter
+from polclean.pipeline.resources import Resources
+
+
+def tasks_of(planes: Sequence[Plane], joined: bool) -> list[list[Plane]]:
+    """Group planes into what is cleaned with one search."""
+    if not joined:
+        return [[plane] for plane in planes]
+    groups = dict.fromkeys(plane.stokes for plane in planes)
+    return [[plane for plane in planes if plane.stokes == group] for group in groups]
+
+
+@dataclass
+class Execution:
+    job: Job
+    resources: Resources
+    checkpoints: Checkpoints
+    scratch: Path
+    reporter: Reporter
+    #: Receives each plane once, in no fixed order.
+    deliver: Callable[[Finished], None]
+    resumed: int = 0
+
+    def finish(self, planes: Sequence[Plane]) -> None:
+        tasks = tasks_of(planes, self.job.settings.join_channels)
+        remaining = [task for task in tasks if not self._take_up(task)]
+        if self.resumed:
+            self.reporter.say(f"Resumed: {self.resumed} of {len(planes)} planes were done.")
+        workers = min(self.resources.workers, len(remaining))
+        if remaining and (self.job.settings.scheduler or workers > 1):
+            self._on_cluster(remaining, workers)
+        else:
+            for task in remaining:
+                # A lone plane goes straight into the products: there is nothing to resume.
+                self._here(task, save=len(planes) > 1)
+
+    def _take_up(self, task: list[Plane]) -> bool:
+        if not all(map(self.checkpoints.is_sound, task)):
+            return False
+        for plane in task:
+            self._accept(self.checkpoints.load(plane), earlier=True)
+        self.resumed += len(task)
+        return True
+
+    def _here(self, task: list[Plane], save: bool) -> None:
+        for finished in self.job.clean(task, self.reporter.advance):
+            if save:
+                self.checkpoints.save(finished)
+            self._accept(finished)
+
+    def _on_cluster(self, tasks: list[list[Plane]], workers: int) -> None:
+        from polclean.pipeline import cluster
+
+        say, scheduler, threads = (
+            self.reporter.say,
+            self.job.settings.scheduler,
+            self.resources.threads,
+        )
+        if scheduler:
+            say(f"Using the Dask scheduler at {scheduler}.")
+            connection = cluster.existing(scheduler, self.resources.bytes_per_worker)
+        else:
+            say(f"Starting {workers} workers of {threads} thread{'s' * (threads != 1)}.")
+            connection = cluster.local(workers, self.scratch)
+        with connection as client:
+            for task, reason in cluster.clean_on(client, self.job, tasks, self.checkpoints, say):
+                for plane in task:
+                    self._accept(
+                        self.job.failed(plane, reason) if reason else self.checkpoints.load(plane)
+                    )
+
+    def _accept(self, finished: Finished, earlier: bool = False) -> None:
+        self.deliver(finished)
+        self.reporter.finished(finished.record, earlier)

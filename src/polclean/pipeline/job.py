@@ -1,0 +1,200 @@
+"""The work on one plane, or on joined channels: read, clean and restore. It runs anywhere."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polclean import engine
+from polclean.engine import CleanResult, InMemory, Observation, Progress
+from polclean.engine.data import Array, ProgressCallback
+from polclean.engine.inputs import is_blank
+from polclean.errors import InputError
+from polclean.images import Beam
+from polclean.pipeline import beams, records, restoration
+from polclean.pipeline.inputs import Plane
+from polclean.pipeline.observing import Observations
+from polclean.pipeline.records import Finished
+from polclean.pipeline.restoration import Targets
+from polclean.pipeline.storage import FileStorage
+from polclean.settings import Settings
+
+
+@dataclass
+class _Loaded:
+    """What is remembered of a plane's input while the engine has it."""
+
+    plane: Plane
+    beam: Beam | None
+    record: dict[str, Any]
+
+
+@dataclass
+class _Relay:
+    """Passes progress on. It stays busy after an error of the caller's, which fails no plane."""
+
+    progress: ProgressCallback | None
+    busy: bool = False
+
+    def __call__(self, point: Progress) -> None:
+        if self.progress:
+            self.busy = True
+            self.progress(point)
+            self.busy = False
+
+
+@dataclass(frozen=True)
+class Job:
+    observations: Observations
+    #: With `threads` as this process should use them.
+    settings: Settings
+    targets: Targets
+    #: Where joined channels are kept if memory cannot hold them.
+    scratch: Path | None = None
+
+    def clean(
+        self, planes: Sequence[Plane], progress: ProgressCallback | None = None
+    ) -> Iterator[Finished]:
+        """Clean `planes` with one search. A plane that fails is yielded with the reason."""
+        started = time.perf_counter()
+        loaded: list[_Loaded] = []
+        errors: dict[Plane, str] = {}
+        relay = _Relay(progress)
+        with FileStorage(self.scratch) if self.scratch else nullcontext(InMemory()) as storage:
+            try:
+                each = self._load_each(planes, loaded, errors)
+                results = engine.clean_joined(each, self.settings, relay, storage)
+            except Exception as error:
+                if relay.busy:
+                    raise
+                loaded, results = [], []
+                errors = dict.fromkeys(planes, self._excuse(error, self._files)) | errors
+            seconds = (time.perf_counter() - started) / len(planes)
+            for entry, result in zip(loaded, results, strict=True):
+                entry.record["seconds"] = round(seconds, 3)
+                try:
+                    yield self._finish(entry, result)
+                except Exception as error:
+                    errors[entry.plane] = self._excuse(error, self._files)
+                storage.release()
+        for plane, reason in errors.items():
+            yield self.failed(plane, reason)
+
+    def pass_through(self, plane: Plane) -> Finished:
+        """An uncleaned Stokes plane. It keeps a start model only if the input lacks its flux."""
+        try:
+            dirty = self.observations.dirty(*plane)
+            model = self.observations.start_model(*plane)
+        except InputError as error:
+            return self.failed(plane, self._excuse(error))
+        result = _untouched(dirty)
+        if model is not None and self.settings.input_is_residual:
+            result.model = np.nan_to_num(model).astype(dirty.dtype)
+        blank = is_blank(dirty)
+        return self._finish(self._remember(plane, None, blank, needs_beam=False), result)
+
+    def failed(self, plane: Plane, reason: str) -> Finished:
+        """A plane that could not be cleaned keeps its place, as a flagged one does."""
+        try:
+            dirty = self.observations.dirty(*plane)
+        except InputError:
+            dtype = np.complex64 if plane.stokes == "QU" else np.float32
+            dirty = restoration.blanked_like(np.empty(self.observations.header.shape, dtype))
+        self.observations.warnings.clear()
+        entry = self._remember(plane, None, blank=True)
+        entry.record["error"] = reason
+        entry.record["warnings"].append(f"Not cleaned, and left blank: {reason}")
+        return self._finish(entry, _untouched(dirty))
+
+    @property
+    def _files(self) -> str:
+        inputs = self.observations.inputs
+        return f"{inputs.dirty['Q'].name} with PSF {inputs.psf.name}: "
+
+    def _excuse(self, error: Exception, context: str = "") -> str:
+        """Say why a plane failed, or raise if the other planes cannot make the run worth ending."""
+        if isinstance(error, InputError):
+            named = any(path in str(error) for path in self.observations.inputs.paths())
+            return str(error) if named else f"{context}{error}"
+        if isinstance(error, OSError | MemoryError) or self.observations.header.nchan == 1:
+            raise error
+        return f"{type(error).__name__}: {error}"
+
+    def _load_each(
+        self, planes: Sequence[Plane], loaded: list[_Loaded], errors: dict[Plane, str]
+    ) -> Iterator[Observation]:
+        for plane in planes:
+            try:
+                yield self._load(plane, loaded, check=len(planes) > 1)
+            except InputError as error:
+                errors[plane] = self._excuse(error, self._files)
+
+    def _load(self, plane: Plane, loaded: list[_Loaded], check: bool) -> Observation:
+        self.observations.warnings.clear()
+        observation = self.observations.observation(*plane)
+        blank = is_blank(observation.dirty)
+        if check and not blank:
+            _refuse_if_unusable(observation)
+        entry = self._remember(plane, observation, blank)
+        peak = np.fmax.reduce(np.abs(observation.dirty), axis=None)
+        entry.record["peak_input_jy"] = peak
+        if observation.start_model is not None:
+            entry.record["start_model_flux_jy"] = records.flux(observation.start_model)
+        loaded.append(entry)
+        return observation
+
+    def _remember(
+        self, plane: Plane, observation: Observation | None, blank: bool, needs_beam: bool = True
+    ) -> _Loaded:
+        beam = origin = None
+        if not blank:
+            try:
+                beam, origin = self.observations.beam_and_origin(plane, observation)
+            except InputError:
+                given = self.targets.image and not self.targets.image.is_common
+                if needs_beam and self.settings.restoration and not given:
+                    raise
+        frequencies = self.observations.header.frequencies
+        record = {
+            "channel": plane.channel,
+            "stokes": plane.stokes,
+            "frequency_hz": None if frequencies is None else frequencies[plane.channel],
+            "blank": blank,
+            "error": None,
+            "beam": beams.to_record(beam),
+            "beam_origin": origin,
+            "restoring_beam": None,
+            "warnings": list(self.observations.warnings),
+        }
+        self.observations.warnings.clear()
+        return _Loaded(plane, beam, record)
+
+    def _finish(self, entry: _Loaded, result: CleanResult) -> Finished:
+        record = {"channel": None, "stokes": None} | records.describe(result) | entry.record
+        record["warnings"] += result.warnings
+        finished = Finished(record, result.model, result.residual, result.mask)
+        if self.settings.restoration:
+            header, threads = self.observations.header, self.settings.threads
+            restoration.restore(finished, entry.beam, self.targets, header, threads)
+        del record["blank"]
+        finished.record = records.strict(record)
+        return finished
+
+
+def _untouched(dirty: Array) -> CleanResult:
+    nothing = np.zeros(dirty.shape, dirty.dtype), dirty, np.zeros(dirty.shape, bool)
+    return CleanResult(*nothing, 0, "blank", math.nan, math.nan, math.nan)
+
+
+def _refuse_if_unusable(observation: Observation) -> None:
+    """The engine would refuse all the joined channels for one of these."""
+    psf, sigma = observation.psf, observation.noise_map
+    if isinstance(psf, np.ndarray):
+        engine.convolve(np.zeros((1, 1), np.float32), psf, threads=1)
+    if sigma is not None and not ((sigma > 0) & np.isfinite(sigma)).any():
+        raise InputError("the noise map has no positive, finite pixel")

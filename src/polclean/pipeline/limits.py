@@ -1,0 +1,85 @@
+"""How much memory this process may use: the least of what machine, container and job allow."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+GIB = 2**30
+
+
+class Limit(NamedTuple):
+    bytes: int
+    #: Who sets it, as the subject of "... allows 4 GiB".
+    source: str
+    #: True if each process has this much to itself, False if all of a run's processes share it.
+    per_process: bool = False
+
+
+def memory_limits(root: Path = Path("/"), environ: Mapping[str, str] = os.environ) -> list[Limit]:
+    """Return every limit in force. `root` holds the proc and sys folders."""
+    return [_machine(root), *_control_groups(root), *_slurm(environ), *_process_limits(root)]
+
+
+def _machine(root: Path) -> Limit:
+    available = _kilobytes(root / "proc/meminfo", "MemAvailable")
+    if available is None:
+        import psutil
+
+        available = psutil.virtual_memory().available
+    return Limit(available, "this machine's free memory")
+
+
+def _control_groups(root: Path) -> Iterator[Limit]:
+    """A limit on any ancestor binds too, and a container sees its own group as the top one."""
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            top, name = root / "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            top, name = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if (text := _read(top / folder / name).strip()).isdecimal():
+                yield Limit(int(text), "the container or control group")
+
+
+def _slurm(environ: Mapping[str, str]) -> Iterator[Limit]:
+    def number(name: str) -> int:
+        return int(text) if (text := environ.get(name, "")).isdecimal() else 0
+
+    cores = number("SLURM_CPUS_ON_NODE") or number("SLURM_CPUS_PER_TASK") or 1
+    if megabytes := number("SLURM_MEM_PER_NODE") or number("SLURM_MEM_PER_CPU") * cores:
+        yield Limit(megabytes * 2**20, "the Slurm job")
+
+
+def _process_limits(root: Path) -> Iterator[Limit]:
+    try:
+        import resource
+    except ImportError:
+        return
+    resident = _kilobytes(root / "proc/self/status", "VmRSS") or 0
+    for kind, usage, source in (
+        (resource.RLIMIT_AS, "VmSize", "ulimit -v"),
+        (resource.RLIMIT_DATA, "VmData", "ulimit -d"),
+    ):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            # These count addresses, of which libraries take many that they never fill.
+            unfilled = max((_kilobytes(root / "proc/self/status", usage) or 0) - resident, 0)
+            yield Limit(max(limit - unfilled, 0), source, per_process=True)
+
+
+def _kilobytes(path: Path, key: str) -> int | None:
+    for line in _read(path).splitlines():
+        if line.startswith(key + ":"):
+            return int(line.split()[1]) * 1024
+    return None
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""

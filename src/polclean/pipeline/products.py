@@ -1,0 +1,151 @@
+"""The names of a run's products, and writing finished planes into them."""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polclean import __version__
+from polclean.engine.data import Array
+from polclean.images import Beam, Header, create_image
+from polclean.pipeline import beams
+from polclean.pipeline.inputs import Inputs
+from polclean.pipeline.records import Finished, strict
+from polclean.pipeline.restoration import Targets
+from polclean.settings import OPERATIONAL, Settings
+
+#: Begins each line that a run adds to a product's history.
+MARK = "polclean"
+SUMMARY = "summary.json"
+EXPORTS = {
+    "rmtools.q": "rmtools.q.fits",
+    "rmtools.u": "rmtools.u.fits",
+    "rmtools.frequencies": "rmtools.freq.txt",
+    "rmtools.noise": "rmtools.noise.txt",
+}
+
+
+def product_format(settings: Settings, inputs: Inputs) -> str:
+    return settings.format or inputs.dirty["Q"].format
+
+
+def product_names(settings: Settings, inputs: Inputs) -> dict[str, str]:
+    """Return each product's file name, by its key in the summary."""
+    kinds = ["model", "residual"] + ["image"] * settings.restoration
+    if inputs.separate:
+        kinds = [f"{name.lower()}.{kind}" for kind in kinds for name in inputs.dirty]
+    kinds += ["mask"] + ["poli", "pola"] * settings.restoration
+    suffix = ".fits" if product_format(settings, inputs) == "fits" else ""
+    endings = {kind: kind + suffix for kind in kinds} | (EXPORTS if settings.rmtools else {})
+    stem = Path(settings.out or "").name
+    return {key: f"{stem}.{ending}" for key, ending in (endings | {"summary": SUMMARY}).items()}
+
+
+def history(settings: Settings) -> list[str]:
+    """The version, and every setting that has a value and can change a pixel."""
+    return [f"{MARK} {__version__}: complex CLEAN (Pratley & Johnston-Hollitt 2016)"] + [
+        f"{MARK}: {name} = {json.dumps(strict(value))}"
+        for name, value in settings.keywords().items()
+        if value is not None and name not in OPERATIONAL
+    ]
+
+
+def signature(name: str) -> str:
+    """The last line of a product's history. It is short, so that no format wraps it."""
+    return f"{MARK}: product {zlib.crc32(os.fsencode(name)):08x}"
+
+
+class ProductWriter:
+    """All of a run's images, open in `folder`. Planes may come in any order."""
+
+    def __init__(self, folder: Path, settings: Settings, inputs: Inputs, targets: Targets) -> None:
+        self._folder, self._settings, self._inputs = folder, settings, inputs
+        self._targets, self._dtype = targets, inputs.dtype
+        self._names = product_names(settings, inputs)
+        self._writers: dict[str, Any] = {}
+        self._export_noise = np.full(inputs.header.nchan, np.nan)
+
+    def __enter__(self) -> "ProductWriter":
+        lines = history(self._settings)
+        with ExitStack() as stack:
+            for key, format, like, unit in self._layout():
+                path = self._folder / self._names[key]
+                own = [*lines, signature(path.name)]
+                self._writers[key] = stack.enter_context(
+                    create_image(path, format, like, unit=unit, history=own, dtype=self._dtype)
+                )
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._stack.__exit__(*exception)
+        if self._settings.rmtools and exception[0] is None:
+            frequencies = np.asarray(self._inputs.header.frequencies)
+            np.savetxt(self._folder / self._names["rmtools.frequencies"], frequencies, "%.15g")
+            np.savetxt(self._folder / self._names["rmtools.noise"], self._export_noise, "%.6g")
+
+    def _layout(self) -> Iterator[tuple[str, str, Header, str]]:
+        format = product_format(self._settings, self._inputs)
+        brightness = self._inputs.header.unit or "Jy/beam"
+        per_pixel = "Jy/pixel" if brightness == "Jy/beam" else brightness.removesuffix("/beam")
+        units = {"model": per_pixel, "mask": "", "pola": "deg"}
+        for key in self._names:
+            first, _, kind = key.rpartition(".")
+            if key in ("rmtools.q", "rmtools.u"):
+                yield key, "fits", self._one_plane(kind.upper()), brightness
+            elif key not in EXPORTS and key != "summary":
+                yield key, format, self._header(kind, first.upper()), units.get(kind, brightness)
+
+    def _header(self, kind: str, stokes: str) -> Header:
+        if kind in ("poli", "pola"):
+            return self._inputs.header.with_stokes(("Plinear" if kind == "poli" else "Pangle",))
+        if self._inputs.separate:
+            return self._one_plane(stokes or "Q")
+        return self._inputs.header
+
+    def _one_plane(self, stokes: str) -> Header:
+        header = self._inputs.dirty[stokes].header
+        return header.with_stokes((stokes,)) if header.nstokes > 1 else header
+
+    def write(self, finished: Finished) -> None:
+        record, (channel, stokes) = finished.record, finished.plane
+        native, restoring = (beams.from_record(record[key]) for key in ("beam", "restoring_beam"))
+        self._write("model", finished, finished.model, None)
+        self._write("residual", finished, finished.residual, native or restoring)
+        if not self._inputs.separate:
+            for name in finished.plane.parameters:
+                self._put("mask", finished.mask, channel, self._inputs.header.stokes.index(name))
+        elif stokes == "QU":
+            self._put("mask", finished.mask, channel)
+        if (image := finished.image) is None:
+            return
+        self._write("image", finished, image, restoring)
+        if stokes != "QU":
+            return
+        self._put("poli", np.abs(image), channel, beam=restoring)
+        self._put("pola", np.degrees(np.angle(image)) / 2, channel, beam=restoring)
+        if self._settings.rmtools:
+            exported = image if finished.exported is None else finished.exported
+            beam = self._targets.export.beam if self._targets.export else None
+            self._put("rmtools.q", exported.real, channel, beam=beam)
+            self._put("rmtools.u", exported.imag, channel, beam=beam)
+            self._export_noise[channel] = record.get("export_noise_jy") or np.nan
+
+    def _write(self, kind: str, finished: Finished, array: Array, beam: Beam | None) -> None:
+        plane = finished.plane
+        parts = (array.real, array.imag) if plane.stokes == "QU" else (array,)
+        for name, part in zip(plane.parameters, parts, strict=True):
+            if self._inputs.separate:
+                self._put(f"{name.lower()}.{kind}", part, plane.channel, beam=beam)
+            else:
+                self._put(kind, part, plane.channel, self._inputs.header.stokes.index(name), beam)
+
+    def _put(
+        self, key: str, array: Array, channel: int, stokes: int = 0, beam: Beam | None = None
+    ) -> None:
+        self._writers[key].write(array.astype(self._dtype, copy=False), channel, stokes, beam=beam)

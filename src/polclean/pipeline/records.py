@@ -1,0 +1,87 @@
+"""A finished plane: its arrays, and its entry in the summary."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polclean.engine import CleanResult, Progress
+from polclean.engine.data import Array
+from polclean.pipeline.inputs import Plane
+
+_HISTORY_POINTS = 60
+
+
+@dataclass
+class Finished:
+    """All that is written of one plane. The arrays are complex for QU."""
+
+    #: Strict JSON.
+    record: dict[str, Any]
+    model: Array
+    residual: Array
+    mask: Array
+    image: Array | None = None
+    #: The restored image at the beam of the RM-Tools export, if that is not `image`'s.
+    exported: Array | None = None
+
+    @property
+    def plane(self) -> Plane:
+        return Plane(self.record["channel"], self.record["stokes"])
+
+
+def describe(result: CleanResult) -> dict[str, Any]:
+    """Return what the summary says of the engine's result."""
+    record = {
+        "stop_reason": result.stop_reason,
+        "iterations": result.iterations,
+        "noise_jy": result.noise,
+        "threshold_jy": result.threshold,
+        "peak_residual_jy": result.peak_residual,
+        "model_flux_jy": flux(result.model),
+        "components": np.count_nonzero(result.model),
+        "mask_pixels": np.count_nonzero(result.mask),
+        "choice": result.choice,
+        "covariance_jy2": result.covariance,
+        "instrumental_direction_deg": result.instrumental_direction,
+        "history": _columns(_thinned(result.history)),
+    }
+    if result.parts:
+        record["parts"] = [describe(part) for part in result.parts]
+    return record
+
+
+def flux(model: Array) -> list[float]:
+    """Return [ΣQ, ΣU], or the one sum of a real model."""
+    parts = (model.real, model.imag) if np.iscomplexobj(model) else (model,)
+    return [float(np.nansum(part, dtype=np.float64)) for part in parts]
+
+
+def _thinned(history: list[Progress]) -> list[Progress]:
+    if len(history) <= _HISTORY_POINTS:
+        return history
+    return [history[round(at)] for at in np.linspace(0, len(history) - 1, _HISTORY_POINTS)]
+
+
+def _columns(history: list[Progress]) -> dict[str, list[float]]:
+    def short(number: float) -> float:
+        return float(f"{number:.5g}")
+
+    return {
+        "iterations": [point.iterations for point in history],
+        "peak_jy": [short(point.peak) for point in history],
+        "threshold_jy": [short(point.threshold) for point in history],
+        "noise_jy": [short(point.noise) for point in history],
+    }
+
+
+def strict(value: Any) -> Any:
+    """Return `value` in JSON's own types, with None for NaN and infinity."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [strict(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,78 @@
+"""What a run tells its caller while it works."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from polclean.pipeline.summary import kind_of
+from polclean.quantities import format_flux
+
+if TYPE_CHECKING:
+    from polclean.engine import Progress
+
+
+@dataclass(frozen=True)
+class RunProgress:
+    """How far a run has come."""
+
+    planes_done: int
+    planes: int
+    #: The latest point of the plane that this process is cleaning, if it is cleaning one.
+    point: "Progress | None" = None
+
+
+#: Takes logging.INFO or logging.WARNING and one line, as `logging.Logger.log` does.
+Log = Callable[[int, str], object]
+OnProgress = Callable[[RunProgress], object]
+
+
+class Reporter:
+    def __init__(self, progress: OnProgress | None, log: Log | None, quiet: bool) -> None:
+        self._progress, self._quiet = progress, quiet
+        self._log = log or logging.getLogger("polclean").log
+        self._done = self._planes = 0
+        self._is_cube = False
+        self._said: set[str] = set()
+        #: The warnings that concern the whole run.
+        self.warnings: list[str] = []
+
+    def say(self, message: str) -> None:
+        if not self._quiet:
+            self._log(logging.INFO, message)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+        self._log(logging.WARNING, message)
+
+    def begin(self, planes: int, is_cube: bool) -> None:
+        self._planes, self._is_cube = planes, is_cube
+        self.advance(None)
+
+    def advance(self, point: "Progress | None") -> None:
+        if self._progress:
+            self._progress(RunProgress(self._done, self._planes, point))
+
+    def finished(self, record: dict[str, Any], earlier: bool) -> None:
+        """Say how a plane ended. A kind of warning is given once; the summary has them all."""
+        self._done += 1
+        name = (
+            f"Channel {record['channel']} {record['stokes']}" if self._is_cube else record["stokes"]
+        )
+        if not earlier:
+            self.say(f"{name}: {_outcome(record)}")
+        for warning in record["warnings"]:
+            if (kind := kind_of(warning)) not in self._said or record["error"]:
+                self._said.add(kind)
+                self._log(logging.WARNING, f"{name}: {warning}")
+        self.advance(None)
+
+
+def _outcome(record: dict[str, Any]) -> str:
+    if record["stop_reason"] == "blank":
+        return "failed" if record["error"] else "blank"
+    return (
+        f"stopped on {record['stop_reason']} after {record['iterations']} iterations of "
+        f"{record['choice'].get('algorithm')}, at {format_flux(record['peak_residual_jy'])} "
+        f"(threshold {format_flux(record['threshold_jy'])}, σ {format_flux(record['noise_jy'])})"
+    )

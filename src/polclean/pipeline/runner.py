@@ -1,0 +1,207 @@
+"""A run on files, from the settings to the summary."""
+
+import errno
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from polclean import __version__, engine
+from polclean.errors import InputError, PolcleanError
+from polclean.pipeline import beams, naming, overwriting, products, resources, summary
+from polclean.pipeline.checkpoints import Checkpoints, fingerprint, identify
+from polclean.pipeline.execution import Execution, tasks_of
+from polclean.pipeline.inputs import Inputs, Plane, find_inputs
+from polclean.pipeline.job import Job
+from polclean.pipeline.observing import Observations
+from polclean.pipeline.records import Finished, strict
+from polclean.pipeline.reporting import Log, OnProgress, Reporter
+from polclean.pipeline.restoration import Targets, choose_targets
+from polclean.pipeline.staging import Staging
+from polclean.settings import Settings
+
+
+def run(
+    *, progress: OnProgress | None = None, log: Log | None = None, **keywords: Any
+) -> dict[str, Any]:
+    """Clean images on disk, write the products, and return the summary.
+
+        summary = polclean.run(image="3c273", out="3c273.clean", nsigma=4)
+
+    Parameters
+    ----------
+    progress
+        Called with a `RunProgress` after each cycle and each plane.
+    log
+        Called as log(level, line), with logging's levels. By default, the logger "polclean".
+    **keywords
+        The options of ``polclean run``, with underscores: the fields of `Settings`.
+
+    Raises InputError if the inputs or settings cannot be used, and PolcleanError if the run cannot
+    finish. Either way no product has been written or replaced. A plane that diverges, stalls or
+    fails raises nothing: see its ``stop_reason`` and ``error`` in the summary.
+    """
+    return run_with(Settings.from_keywords(keywords), progress, log)
+
+
+def run_with(
+    settings: Settings, progress: OnProgress | None = None, log: Log | None = None
+) -> dict[str, Any]:
+    """`run`, for settings that have been made already."""
+    _check_out(settings.out)
+    try:
+        settings = naming.with_absolute_paths(Settings.from_settings(settings))
+        return _Run(settings, Reporter(progress, log, settings.quiet)).execute()
+    except MemoryError:
+        raise PolcleanError("Memory ran out. Use fewer workers, or find more memory.") from None
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        way_out = " Make room, and run again with resume." if full else ""
+        raise PolcleanError(f"{error}. No product was written or replaced.{way_out}") from error
+
+
+def _check_out(out: str | None) -> None:
+    if not out:
+        raise InputError("No out is given. It is the prefix of the products, such as clean.")
+    if out.endswith(("/", os.sep)) or Path(out).name in ("", ".."):
+        raise InputError(
+            f"out is the prefix of the products, not a folder. Try {Path(out) / 'clean'}."
+        )
+    if len(os.fsencode(Path(out).name)) > 230:
+        raise InputError("out is too long to begin a file name. Choose a shorter one.")
+
+
+class _Run:
+    def __init__(self, settings: Settings, reporter: Reporter) -> None:
+        self.started = time.perf_counter()
+        self.settings, self.reporter = settings, reporter
+        self.out = Path(settings.out or "")
+        self.inputs: Inputs = find_inputs(settings)
+        self.names = products.product_names(settings, self.inputs)
+        self.planes = self.inputs.planes(settings.stokes)
+        self.is_cube = self.inputs.header.nchan > 1
+        tasks = len(tasks_of(self.planes, settings.join_channels))
+        self.resources = resources.plan(settings, self.inputs, tasks)
+        self.identity = identify(settings, self.inputs)
+
+    def execute(self) -> dict[str, Any]:
+        overwriting.refuse_to_touch_inputs(self.out, self.names.values(), self.inputs.paths())
+        with Staging(self.out) as staging:
+            if staging.repaired:
+                self.reporter.say(f"Finished moving an earlier run's products to {self.out}.*")
+            if done := self._already_done():
+                self.reporter.say(f"Nothing to resume: {self.out}.* are this run's products.")
+                return done
+            self._to_retire()
+            checkpoints = Checkpoints.begin(staging.saved, self.identity, self.settings)
+            try:
+                result = self._produce(staging, checkpoints)
+                summary.write_summary(staging.new / self.names["summary"], result)
+                # Again, for what has appeared while the planes were cleaned.
+                staging.commit(retire=self._to_retire(), last=self.names["summary"])
+            finally:
+                checkpoints.discard_if_empty()
+        return result
+
+    def _to_retire(self) -> list[str]:
+        return overwriting.to_retire(
+            self.out, self.names.values(), self.inputs.paths(), self.settings.overwrite
+        )
+
+    def _already_done(self) -> dict[str, Any] | None:
+        earlier = overwriting.earlier_summary(self.out) if self.settings.resume else {}
+        if earlier.get("fingerprint") == fingerprint(self.identity):
+            whole = all((self.out.parent / name).exists() for name in self.names.values())
+            return earlier if whole and not self.settings.overwrite else None
+        if earlier and not self.settings.overwrite:
+            raise InputError(
+                f"Cannot resume: {self.out}.* are of a finished run, and inputs or settings have "
+                "changed since. Set overwrite to replace them, or choose another out."
+            )
+        return None
+
+    def _produce(self, staging: Staging, checkpoints: Checkpoints) -> dict[str, Any]:
+        settings, inputs, shares = self.settings, self.inputs, self.resources
+        records: dict[Plane, dict[str, Any]] = {}
+
+        def deliver(finished: Finished) -> None:
+            if finished.record["error"] and not self.is_cube:
+                checkpoints.discard()
+                raise InputError(finished.record["error"])
+            writer.write(finished)
+            records[finished.plane] = finished.record
+
+        with Observations(settings, inputs) as observations:
+            targets = choose_targets(observations)
+            spill = staging.scratch if shares.spills else None
+            job = Job(observations, replace(settings, threads=shares.threads), targets, spill)
+            work = Execution(job, shares, checkpoints, staging.scratch, self.reporter, deliver)
+            with products.ProductWriter(staging.new, settings, inputs, targets) as writer:
+                self._announce(targets)
+                work.finish(self.planes)
+                ordered = [records[plane] for plane in self.planes]
+                self._refuse_if_none_cleaned(ordered, checkpoints)
+                for plane in inputs.other_planes(settings.stokes):
+                    self._pass_through(job, plane, writer)
+        return self._summary(ordered, targets, work.resumed)
+
+    def _pass_through(self, job: Job, plane: Plane, writer: products.ProductWriter) -> None:
+        finished = job.pass_through(plane)
+        writer.write(finished)
+        if error := finished.record["error"]:
+            self.reporter.warn(f"Channel {plane.channel} {plane.stokes} is left blank: {error}")
+
+    def _announce(self, targets: Targets) -> None:
+        (ny, nx), channels = self.inputs.header.shape, self.inputs.header.nchan
+        self.reporter.say(
+            f"polclean {__version__}: {self.settings.stokes} of {self.inputs.dirty['Q'].name}, "
+            f"{nx} × {ny} pixels" + f", {channels} channels" * self.is_cube
+        )
+        for warning in (*self.inputs.warnings, *self.resources.warnings):
+            self.reporter.warn(warning)
+        if (target := targets.image or targets.export) and target.is_common:
+            self.reporter.say(f"Common beam: {beams.describe(target.beam)}")
+        if not self.settings.scheduler and engine.needs_compiling():
+            self.reporter.say("Compiling the kernels. This takes some seconds, and happens once.")
+        self.reporter.begin(len(self.planes), self.is_cube)
+
+    def _refuse_if_none_cleaned(
+        self, records: list[dict[str, Any]], checkpoints: Checkpoints
+    ) -> None:
+        """One bad channel is that channel's loss. With no good one, the input is at fault."""
+        if any(record["stop_reason"] != "blank" for record in records):
+            return
+        if errors := [record["error"] for record in records if record["error"]]:
+            checkpoints.discard()
+            raise InputError(f"No channel could be cleaned. {errors[0]}")
+        self.reporter.warn("Every plane is blank (all zero or NaN), so nothing was cleaned.")
+
+    def _summary(
+        self, records: list[dict[str, Any]], targets: Targets, resumed: int
+    ) -> dict[str, Any]:
+        target = targets.image or targets.export
+        return strict(
+            {
+                "format_version": summary.FORMAT_VERSION,
+                "polclean_version": __version__,
+                "fingerprint": fingerprint(self.identity),
+                "settings": self.settings.keywords(),
+                "inputs": self.inputs.describe(),
+                "products": {key: str(self.out.parent / name) for key, name in self.names.items()},
+                "common_beam": beams.to_record(
+                    target.beam if target and target.is_common else None
+                ),
+                "beam_outliers": targets.outliers,
+                "warnings": self.reporter.warnings
+                + summary.grouped_warnings(records, self.is_cube),
+                "execution": {
+                    "seconds": round(time.perf_counter() - self.started, 3),
+                    "workers": None if self.settings.scheduler else self.resources.workers,
+                    "threads": self.resources.threads,
+                    "planes_resumed": resumed,
+                    "channels_on_disk": self.resources.spills,
+                },
+                "planes": records,
+            }
+        )
