@@ -16,6 +16,8 @@ from polclean.images.formats import (
 )
 from polclean.images.grid import cell_difference, grid_difference
 from polclean.images.header import Header
+from polclean.images.mosaics import MosaicPointing, mosaic_gain, mosaic_noise, read_pointings
+from polclean.images.regions import region_mask
 
 __all__ = [
     "FORMATS",
@@ -23,11 +25,16 @@ __all__ = [
     "Header",
     "Image",
     "ImageWriter",
+    "MosaicPointing",
     "cell_difference",
     "check_format",
     "create_image",
     "grid_difference",
     "image_format",
     "is_image",
+    "mosaic_gain",
+    "mosaic_noise",
     "open_image",
+    "read_pointings",
+    "region_mask",
 ]

@@ -137,7 +137,7 @@ class ImageWriter(ABC):
         if self._closed:
             return
         planes = list(np.ndindex(self.header.nstokes, self.header.nchan))
-        blank = np.broadcast_to(self.dtype.type(np.nan), self.header.shape)
+        blank = np.broadcast_to(np.array(np.nan, self.dtype), self.header.shape)
         for stokes, channel in planes:
             if (stokes, channel) not in self._written:
                 self.write(blank, channel, stokes)

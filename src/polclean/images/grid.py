@@ -19,7 +19,7 @@ def cell_difference(a: Header, b: Header) -> str | None:
     if np.abs(np.linalg.solve(first, second) - np.eye(2)).max() <= _CELL_TOLERANCE:
         return None
     cells = [np.hypot(*matrix) * 3600 for matrix in (first, second)]
-    if np.allclose(*cells, rtol=_CELL_TOLERANCE / 2, atol=0):
+    if np.allclose(cells[0], cells[1], rtol=_CELL_TOLERANCE / 2, atol=0):
         return "the pixel axes point in different directions on the sky"
     sizes = [f"{x:.7g}″ × {y:.7g}″" for x, y in cells]
     return f"the cell sizes differ: {sizes[0]} and {sizes[1]}"

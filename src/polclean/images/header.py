@@ -119,6 +119,13 @@ class Header:
         return frequencies_of(axis, self.rest_frequency) if axis else None
 
     @property
+    def channel_width(self) -> float:
+        """The signed width of the reference channel in Hz, or 0 without `frequencies`."""
+        axis = self.axis("channel")
+        known = self.frequencies is not None
+        return channel_width(axis, self.rest_frequency) if axis and known else 0.0
+
+    @property
     def pixel_matrix(self) -> Array:
         """Degrees east and north (rows) per pixel in x and y (columns), at the reference pixel."""
         return self.sky.pixel_matrix()
@@ -170,11 +177,8 @@ class Header:
 
     def with_frequencies(self, hz: Sequence[float] | Array) -> "Header":
         """Return the header of a cube of these channels, which need not be evenly spaced."""
-        old = self.axis("channel")
-        known = old and self.frequencies is not None
-        width = channel_width(old, self.rest_frequency) if old and known else 0.0
-        new = frequency_axis(hz, width or 1.0)
-        if known and np.array_equal(self.frequencies, np.ravel(hz)):  # type: ignore[arg-type]
+        new, old = frequency_axis(hz, self.channel_width or 1.0), self.frequencies
+        if old is not None and np.array_equal(old, np.ravel(hz)):
             return self
         return replace(self._with_axis(new), cells_scale=False)
 

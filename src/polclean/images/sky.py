@@ -44,7 +44,7 @@ class Sky:
 
     def __post_init__(self) -> None:
         (a, b), (c, d) = self.matrix
-        numbers = (*self.crval, *self.crpix, a, b, c, d, self.lonpole or 0, self.latpole or 0)
+        numbers = [*self.crval, *self.crpix, a, b, c, d, self.lonpole or 0, self.latpole or 0]
         numbers += (self.equinox or 0, *(value for _, value in self.parameters))
         if not all(abs(number) < 1e30 for number in numbers):
             raise InputError("its sky coordinates are not all finite numbers; repair the header")
@@ -128,6 +128,7 @@ class Sky:
         depth = 1 - np.sin(dec) * np.sin(dec0) - np.cos(dec) * np.cos(dec0) * np.cos(turn)
         plane = rotation((180 if sky.lonpole is None else sky.lonpole) - 180) @ [east, north]
         plane += np.outer([dict(sky.parameters).get(m, 0.0) for m in (1, 2)], depth)
+        plane[:, depth > 1] = np.nan  # The far hemisphere would fold onto the near one.
         return np.linalg.solve(sky.matrix, np.degrees(plane)) + np.array(sky.crpix)[:, None]
 
 

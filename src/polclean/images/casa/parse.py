@@ -170,8 +170,11 @@ def _provenance(coords: Record, info: Record) -> Provenance:
         across = radius * math.cos(north)
         if radius > 6e6:  # Arrays that span the Earth have a token position.
             location = across * math.cos(east), across * math.sin(east), radius * math.sin(north)
+    source, telescope, observer = ("" if name == "UNKNOWN" else str(name) for name in names)
     return Provenance(
-        *("" if name == "UNKNOWN" else str(name) for name in names),
+        source,
+        telescope,
+        observer,
         mjd=float(date["value"]) if date.get("unit") == "d" and date["value"] > 0 else None,
         location=location,
     )

@@ -69,7 +69,7 @@ def _copied(header: Header) -> list[str]:
     edited = sorted(header.position(role) + 1 for role in header.edited)
     keyed = [(image[:8].strip(), image) for image in header.native]
     styles = {match[1] for key, _ in keyed if (match := MATRIX_KEY.fullmatch(key))}
-    cards = []
+    cards: list[str] = []
     for key, image in keyed:
         if key == "WCSAXES" and edited:
             cards.insert(0, _card(key, len(header.axes)))

@@ -186,8 +186,8 @@ def _provenance(keys: Keywords) -> Provenance:
         mjd = keys.optional("MJD-OBS")
         xyz = [keys.number(f"OBSGEO-{letter}", 0) for letter in "XYZ"]
         location = tuple(xyz) if any(xyz) else None
-    names = (keys.text(key) for key in ("OBJECT", "TELESCOP", "OBSERVER"))
-    return Provenance(*names, mjd=_date(keys.text("DATE-OBS")) or mjd, location=location)
+    source, telescope, observer = (keys.text(key) for key in ("OBJECT", "TELESCOP", "OBSERVER"))
+    return Provenance(source, telescope, observer, _date(keys.text("DATE-OBS")) or mjd, location)
 
 
 def _date(text: str) -> float | None:

@@ -60,7 +60,9 @@ def parse_header(items: Items) -> Header:
         spectral_frame=frame,
         cells_scale=items.text("cellscal", "1/F") == "1/F",
         provenance=Provenance(
-            *(items.text(name) for name in ("object", "telescop", "observer")),
+            items.text("object"),
+            items.text("telescop"),
+            items.text("observer"),
             mjd=date - JD_OF_MJD_ZERO if date > 0 else None,
         ),
         format="miriad",

@@ -1,0 +1,79 @@
+"""Masks from CRTF and DS9 regions, given as a file or as the text itself."""
+
+import codecs
+import functools
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+
+from polclean.errors import InputError
+from polclean.images.axes import Array
+from polclean.images.header import Header
+from polclean.images.regions.crtf import parse_crtf
+from polclean.images.regions.ds9 import parse_ds9
+from polclean.images.regions.shapes import Region
+
+MAX_BYTES = 2**24
+_CRTF = re.compile(r"\A\s*#\s*CRTF|^[ \t]*[-+]?[ \t]*(ann\s+)?[a-z]+\s*\[", re.I | re.M)
+_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What word processors and web pages make of plain characters.
+_PLAIN = str.maketrans("\xa0\u202f\u2009−–″′”“’‘\x1a", "   --\"'\"\"''\n", "\ufeff\u200b")
+
+
+def region_mask(
+    text_or_path: str | os.PathLike[str], header: Header, channel: int = 0, stokes: str = "QU"
+) -> Array:
+    """Return True at the pixels [y, x] that the regions select in this channel.
+
+    `stokes` names what will be cleaned, for CRTF shapes that have a ``corr`` list.
+    """
+    source = os.fspath(text_or_path)
+    is_file = os.path.lexists(source)
+    name = source if is_file else f"the region {source[:80]!r}"
+    try:
+        regions = _parse(_read(Path(source)) if is_file else _literal(source), header, stokes)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{name} cannot be read as a region file: {error.strerror}") from None
+    mask = np.full(header.shape, not regions[0].include)
+    for region in regions:
+        if channel in region.channels:
+            region.paint(mask)
+    return mask
+
+
+def _literal(text: str) -> str:
+    if not re.search(r"[\[(\n;]|^\W*(circle|ellipse|box|polygon|annulus)\s+[-+\d]", text, re.I):
+        raise InputError("there is no such file, and it is not a CRTF or DS9 region")
+    return text
+
+
+def _read(path: Path) -> str:
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise InputError(f"it is not an image, and a region file has at most {MAX_BYTES} bytes")
+    encoding = next((name for mark, name in _ENCODINGS.items() if data.startswith(mark)), "utf-8")
+    # In a legacy code page, only labels and comments can be other than ASCII.
+    text = data.decode(encoding, "replace")
+    if "\0" in text:
+        raise InputError("it is neither an image nor text; save the regions as UTF-8")
+    return text
+
+
+@functools.lru_cache(maxsize=4)  # A cube asks once per channel.
+def _parse(text: str, header: Header, stokes: str) -> list[Region]:
+    lines = re.split(r"\r\n?|\n", text.translate(_PLAIN))
+    is_crtf = _CRTF.search("\n".join(lines))
+    regions = parse_crtf(lines, header, stokes) if is_crtf else parse_ds9(lines, header)
+    if not regions:
+        raise InputError("it has no shape that selects pixels; add a circle, box or polygon")
+    return regions

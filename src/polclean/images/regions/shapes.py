@@ -1,0 +1,138 @@
+"""Shapes on an image's pixels, and the way there from the sky. A pixel is in if its centre is."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from polclean.errors import InputError
+from polclean.images.axes import Array
+from polclean.images.header import MAX_PLANES, Header
+from polclean.images.sky import rotation
+
+# Rounding must not decide whether a pixel exactly on an edge is in.
+_EDGE = 1e-6
+_FRAMES = {"GLON": "galactic", "SLON": "supergalactic", "ELON": "barycentricmeanecliptic"}
+
+
+class Shape(Protocol):
+    def bounds(self) -> Array:
+        """Return the lowest and the highest [x, y]."""
+
+    def contains(self, x: Array, y: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    centre: Array
+    #: Its columns are two conjugate semi-axes, in pixels.
+    axes: Array
+
+    def bounds(self) -> Array:
+        return self.centre + np.outer([-1, 1], np.hypot(*self.axes.T))
+
+    def contains(self, x: Array, y: Array) -> Array:
+        (a, b), (c, d) = np.linalg.inv(self.axes)
+        x, y = x - self.centre[0], y - self.centre[1]
+        return np.hypot(a * x + b * y, c * x + d * y) <= 1 + _EDGE
+
+
+@dataclass(frozen=True)
+class Polygon:
+    #: One [x, y] a row.
+    vertices: Array
+
+    def bounds(self) -> Array:
+        return np.array([self.vertices.min(axis=0), self.vertices.max(axis=0)])
+
+    def contains(self, x: Array, y: Array) -> Array:
+        inside, on_edge = np.zeros((2, y.size, x.size), bool)
+        ends = np.roll(self.vertices, 1, axis=0)
+        for (x0, y0), (x1, y1) in zip(self.vertices, ends, strict=True):
+            rows = np.flatnonzero((y >= min(y0, y1) - _EDGE) & (y <= max(y0, y1) + _EDGE))
+            side = (x1 - x0) * (y[rows] - y0) - (y1 - y0) * (x - x0)
+            inside[rows] ^= ((y0 > y[rows]) != (y1 > y[rows])) & ((side > 0) == (y1 > y0))
+            between = (x >= min(x0, x1) - _EDGE) & (x <= max(x0, x1) + _EDGE)
+            on_edge[rows] |= between & (np.abs(side) <= _EDGE * np.hypot(x1 - x0, y1 - y0))
+        return inside | on_edge
+
+
+@dataclass(frozen=True)
+class Region:
+    shape: Shape
+    include: bool = True
+    #: The middle of an annulus.
+    hole: Shape | None = None
+    channels: range = range(MAX_PLANES)
+
+    def paint(self, mask: Array) -> None:
+        low, high = np.clip(self.shape.bounds() + [[-1], [2]], 0, mask.shape[::-1]).astype(int)
+        x, y = np.arange(low[0], high[0]), np.arange(low[1], high[1])[:, None]
+        inside = self.shape.contains(x, y)
+        if self.hole:
+            inside &= ~self.hole.contains(x, y)
+        mask[low[1] : high[1], low[0] : high[0]][inside] = self.include
+
+
+def semi_axes(basis: Array, first: float, second: float, degrees: float) -> Array:
+    """Return two semi-axes as columns, the first turned from `basis`'s first toward its second."""
+    if not (1e-30 < first < 1e30 and 1e-30 < second < 1e30 and abs(degrees) < 1e30):
+        raise InputError("its sizes must be positive numbers")
+    return basis @ (rotation(degrees) * [first, second])
+
+
+def rectangle(centre: Array, axes: Array) -> Polygon:
+    return Polygon(centre + np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) @ axes.T)
+
+
+def sky_to_pixel(header: Header, position: tuple[float, float], frame: Any = None) -> Array:
+    """Return [x, y] of a position in degrees, in an astropy frame or else in the image's own."""
+    if not header.sky.longitude:
+        raise InputError("the image has no sky coordinates; give the shape in pixels")
+    if not (abs(position[0]) <= 720 and abs(position[1]) <= 90):
+        raise InputError(f"({position[0]:g}°, {position[1]:g}°) is not a position on the sky")
+    longitude, latitude = position if frame is None else _converted(header, position, frame)
+    pixel = header.sky.to_pixel(np.array([longitude]), np.array([latitude]))[:, 0]
+    if not np.isfinite(pixel).all():
+        raise InputError("it lies on the other side of the sky from the image")
+    return pixel
+
+
+def sky_basis(header: Header, position: tuple[float, float] | None, frame: Any = None) -> Array:
+    """Return the pixel offsets of one degree west and one north, as columns.
+
+    As in CASA and DS9, lengths use the cell size at the reference pixel. North is `frame`'s.
+    """
+    if not header.sky.longitude:
+        raise InputError("the image has no sky coordinates; give the sizes in pixels")
+    turn = 0.0
+    if position and frame is not None:
+        step = -1e-4 if position[1] > 0 else 1e-4
+        here = _converted(header, position, frame)
+        there = _converted(header, (position[0], position[1] + step), frame)
+        east = ((there[0] - here[0] + 180) % 360 - 180) * np.cos(np.radians(here[1]))
+        turn = np.degrees(np.arctan2(east / step, (there[1] - here[1]) / step))
+    return np.linalg.inv(header.pixel_matrix) @ np.diag([-1.0, 1.0]) @ rotation(turn)
+
+
+def _converted(header: Header, position: tuple[float, float], frame: Any) -> tuple[float, float]:
+    from astropy.coordinates import SkyCoord
+
+    sky = header.sky
+    name = _FRAMES.get(sky.longitude) or {"FK4-NO-E": "fk4noeterms"}.get(sky.frame, sky.frame)
+    if name.lower() not in (*_FRAMES.values(), "icrs", "fk5", "fk4", "fk4noeterms"):
+        raise InputError(f"it cannot be converted to the image's {sky.system()}; give it in pixels")
+    year = {"equinox": f"{'J' if sky.frame == 'FK5' else 'B'}{sky.equinox}"} if sky.equinox else {}
+    target = SkyCoord(0, 0, unit="deg", frame=name.lower(), **year).frame
+    found = SkyCoord(*position, unit="deg", frame=frame).transform_to(target, False).spherical
+    return float(found.lon.deg), float(found.lat.deg)
+
+
+@contextlib.contextmanager
+def on_line(number: int, line: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"line {number}, {line.strip()[:80]!r}: {error}") from None
