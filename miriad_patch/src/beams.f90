@@ -1,7 +1,7 @@
 !> A dirty beam B, with B = 1 at its centre. It is zero beyond its edges.
 module beams
   use, intrinsic :: iso_fortran_env, only: real32, real64
-  use boxes, only: box
+  use boxes, only: box, extent
   implicit none
   private
   public :: dirty_beam, make_beam
@@ -67,12 +67,14 @@ contains
     end do
   end function peak_position
 
-  !> Whether it reaches from any pixel of an area of size `n` to any other.
-  pure logical function covers(beam, n)
+  !> Whether it reaches from any pixel of `area` to any other.
+  pure logical function covers(beam, area)
     class(dirty_beam), intent(in) :: beam
-    integer, intent(in) :: n(2)
+    type(box), intent(in) :: area
+    integer :: n(3)
 
-    covers = all(beam%half_width >= n - 1)
+    n = extent(area)
+    covers = all(beam%half_width >= n(:2) - 1)
   end function covers
 
   !> The largest central area that the beam covers, on the pixels where cclean puts it.

@@ -22,7 +22,9 @@ contains
     integer, intent(in) :: counts(:)
     integer :: y
 
-    if (.not. allocated(list%first)) allocate (list%first(size(counts) + 1), list%x(0), list%flux(0))
+    if (.not. allocated(list%first)) then
+      allocate (list%first(size(counts) + 1), list%x(0), list%flux(0))
+    end if
     list%first(1) = 1
     do y = 1, size(counts)
       list%first(y + 1) = list%first(y) + counts(y)

@@ -59,7 +59,7 @@ contains
     integer :: offset(3)
 
     if (index(lower(model%text('bunit')), '/beam') > 0) then
-      call fatal('The model '//model%name//' is in '//model%text('bunit')//', where JY/PIXEL is needed.')
+      call fatal('The model '//model%name//' is in '//model%text('bunit')//', not JY/PIXEL.')
     end if
     offset = grid_offset(model, map)
   end function model_offset
@@ -83,8 +83,8 @@ contains
     do axis = 3, map%naxis
       if (lower(map%text('ctype'//str(axis))) /= 'stokes') cycle
       if (axis == 3 .and. map%n(3) > 1) then
-        call fatal('The planes of '//map%name//' are Stokes parameters. Take Q and U from it with'// &
-                   ' imsub, or use polclean run.')
+        call fatal('The planes of '//map%name//' are Stokes parameters. Take Q and U from it'// &
+                   ' with imsub, or use polclean run.')
       end if
       stokes = map%number('crval'//str(axis), zero) + &
                (1 - map%number('crpix'//str(axis), one))*map%number('cdelt'//str(axis), one)
@@ -106,9 +106,11 @@ contains
         call differ(image, map, 'type of axis '//str(axis))
       end if
       call check_cell(image, map, axis)
-      difference = (image%number('crval'//str(axis), zero) - map%number('crval'//str(axis), zero))/ &
-                   max(abs(map%number('cdelt'//str(axis), one)), tiny(one))
-      if (abs(difference) > shift_tolerance) call differ(image, map, 'reference value of axis '//str(axis))
+      difference = image%number('crval'//str(axis), zero) - map%number('crval'//str(axis), zero)
+      difference = difference/max(abs(map%number('cdelt'//str(axis), one)), tiny(one))
+      if (abs(difference) > shift_tolerance) then
+        call differ(image, map, 'reference value of axis '//str(axis))
+      end if
       shift = map%number('crpix'//str(axis), one) - image%number('crpix'//str(axis), one)
       if (abs(shift) > 2**29 .or. abs(shift - anint(shift)) > shift_tolerance) then
         call differ(image, map, 'reference pixel')

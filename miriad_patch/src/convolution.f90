@@ -2,6 +2,7 @@
 module convolution
   use, intrinsic :: iso_fortran_env, only: int64, real32, real64
   use beams, only: dirty_beam, make_beam
+  use boxes, only: box
   use component_lists, only: components
   use fft_convolution, only: convolve_by_fft, fft_convolver, padded_size, prepare_fft
   implicit none
@@ -10,6 +11,8 @@ module convolution
 
   type :: convolver
     type(dirty_beam) :: beam
+    !> Where components can be. Set it once, before the first convolution.
+    type(box) :: sources
     type(fft_convolver), private :: fft
     logical, private :: is_transformed = .false.
   contains
@@ -39,14 +42,16 @@ contains
     integer :: y
 
     footprint = product(real(min(shape(response), shape(psf%beam%pixels)), real64))
-    padded = product(real(padded_size(psf%beam, shape(response)), real64))
+    padded = product(real(padded_size(psf%beam, psf%sources, shape(response)), real64))
     if (list%total()*footprint <= fft_cost*padded) then
       !$omp parallel do schedule(dynamic, 16)
       do y = 1, size(response, 2)
         call sum_shifted_beams(psf%beam, list, y, response(:, y))
       end do
     else
-      if (.not. psf%is_transformed) call prepare_fft(psf%beam, shape(response), psf%fft)
+      if (.not. psf%is_transformed) then
+        call prepare_fft(psf%beam, psf%sources, shape(response), psf%fft)
+      end if
       psf%is_transformed = .true.
       call convolve_by_fft(psf%fft, list, response)
     end if

@@ -1,7 +1,7 @@
 !> Complex SDI CLEAN of Stokes Q and U, as a MIRIAD task. The help page is ../csdiclean_help.for.
 program csdiclean
   use, intrinsic :: iso_fortran_env, only: int64
-  use boxes, only: extent, hull, whole
+  use boxes, only: hull, whole
   use inputs, only: observation, open_inputs
   use memory, only: check_memory
   use messages, only: fatal, say, warn
@@ -40,6 +40,7 @@ program csdiclean
   call start_history(area%bounds, history)
 
   call allocate_plane(data%maps(1)%n(:2), image)
+  image%psf%sources = models%bounds
   components = data%earlier_components()
   do z = 1, data%maps(1)%n(3)
     if (wants_residuals .or. (z >= models%bounds%blc(3) .and. z <= models%bounds%trc(3))) then
@@ -55,11 +56,8 @@ program csdiclean
 contains
 
   subroutine choose_region()
-    integer :: n(3)
-
     call make_region(chosen%region, data%maps(1), image%psf%beam%safe_region(data%maps(1)%n), area)
-    n = extent(area%bounds)
-    if (.not. image%psf%beam%covers(n(:2))) then
+    if (.not. image%psf%beam%covers(area%bounds)) then
       call warn('The size of the region is unsafe: the beam covers only '// &
                 listed(image%psf%beam%half_width + 1, ' x ')//' pixels in full.')
     end if
@@ -73,7 +71,8 @@ contains
 
     allocate (places, source=stage([chosen%out, chosen%resid], possible_items()))
     call create_pair(places(1:2), data%maps, hull(area%bounds, data%model_bounds()), .true., models)
-    if (wants_residuals) call create_pair(places(3:4), data%maps, whole(data%maps(1)%n), .false., residuals)
+    if (.not. wants_residuals) return
+    call create_pair(places(3:4), data%maps, whole(data%maps(1)%n), .false., residuals)
   end subroutine create_outputs
 
   subroutine process_plane()
@@ -104,20 +103,18 @@ contains
 
   subroutine need_beam()
     if (data%load_beam(z, image)) return
-    call fatal('Plane '//str(z)//' of the beam '//data%beam%name//' is all zero or blanked, but the'// &
-               ' map''s is not. Leave it out with region=images().')
+    call fatal('Plane '//str(z)//' of the beam '//data%beam%name//' is all zero or blanked,'// &
+               ' but the map''s is not. Leave it out with region=images().')
   end subroutine need_beam
 
   subroutine clean()
     type(clean_settings) :: tuned
     type(outcome) :: ending
-    integer :: n(3)
 
     tuned = chosen%clean
     if (tuned%clip <= 0) tuned%clip = image%psf%beam%default_clip()
     call report_clip(tuned%clip, history)
-    n = extent(models%bounds)
-    call clean_plane(image, tuned, image%psf%beam%covers(n(:2)), ending)
+    call clean_plane(image, tuned, ending)
     call report_plane(z, image, ending, history)
     components = components + ending%components
   end subroutine clean

@@ -5,7 +5,7 @@ module datasets
   use, intrinsic :: iso_fortran_env, only: real32, real64
   use messages, only: fatal
   use mirlib
-  use paths, only: exists, is_directory, short_path
+  use files, only: bytes_of, exists, is_directory, short_path
   use strings, only: excerpt, from_c, listed, str, to_c
   implicit none
   private
@@ -42,10 +42,11 @@ contains
     if (.not. is_directory(name)) then
       call fatal(name//' is not a MIRIAD image. Convert a FITS file with "fits op=xyin".')
     end if
+    call check_header_file(name)
     path = short_path(name)
     ! xyopen's own test of the size overflows, so the header is looked at first.
     call hopen(image%handle, to_c(path), to_c('old'), status)
-    if (status /= 0) call fatal(name//' is not a MIRIAD image: it has no header that can be read.')
+    if (status /= 0) call fatal('Cannot open the image '//name//'.')
     call read_shape(image)
     image%has_mask = image%has('mask')
     call check_size(image, 'image', product(real(image%n, real64)))
@@ -54,6 +55,26 @@ contains
     call hclose(image%handle)
     call xyopen(image%handle, to_c(path), to_c('old'), 3, image%n)
   end subroutine open_dataset
+
+  !> The library trusts the header's layout, and crashes if it is wrong. Each record is a name in
+  !> 15 bytes, a signed byte that gives the length of the value, and the value padded to 16 bytes.
+  subroutine check_header_file(name)
+    character(*), intent(in) :: name
+    character(:), allocatable :: bytes
+    integer :: at, length
+
+    if (.not. exists(name//'/header')) call fatal(name//' is not a MIRIAD image: it has no header.')
+    bytes = bytes_of(name//'/header')
+    at = 0
+    do while (at + 16 <= len(bytes))
+      length = ichar(bytes(at + 16:at + 16))
+      if (length > 127 .or. at + 16 + length > len(bytes) .or. &
+          index(bytes(at + 1:at + 15), achar(0)) == 0) then
+        call fatal('The header of '//name//' is damaged or truncated, at byte '//str(at)//'.')
+      end if
+      at = at + 16 + (length + 15)/16*16
+    end do
+  end subroutine check_header_file
 
   subroutine read_shape(image)
     type(dataset), intent(inout) :: image

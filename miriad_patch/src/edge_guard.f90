@@ -46,15 +46,16 @@ contains
     integer, intent(in) :: n(2)
     integer :: low(2), high(2)
     logical :: short(4)
+    real(real64) :: rims(4)
 
     low = lbound(beam%pixels)
     high = ubound(beam%pixels)
     short = [-low, high] < [n, n] - 1
-    associate (b => beam%pixels)
-      rim_variance = sum([mean_square(b(:low(1) - low(1)/8, :)), mean_square(b(:, :low(2) - low(2)/8)), &
-                          mean_square(b(high(1) - high(1)/8:, :)), mean_square(b(:, high(2) - high(2)/8:))], &
-                         mask=short)/max(count(short), 1)
-    end associate
+    rims(1) = mean_square(beam%pixels(:low(1) - low(1)/8, :))
+    rims(2) = mean_square(beam%pixels(:, :low(2) - low(2)/8))
+    rims(3) = mean_square(beam%pixels(high(1) - high(1)/8:, :))
+    rims(4) = mean_square(beam%pixels(:, high(2) - high(2)/8:))
+    rim_variance = sum(rims, mask=short)/max(count(short), 1)
   end function rim_variance
 
   pure real(real64) function mean_square(pixels)
@@ -76,15 +77,16 @@ contains
     integer :: i
 
     call map_unreached_flux(image, edge%block, edge%margin)
-    allocate (unreached, source=[(edge%margin(samples(1, i), samples(2, i)), i=1, size(samples, 2))])
     allocate (power, source=sampled_power(image, samples))
+    allocate (unreached, source=[(edge%margin(samples(1, i), samples(2, i)), i=1, size(power))])
     if (tracked) sigma = max(robust_sigma(pack(power, unreached <= median(unreached))), least_sigma)
     allocate (affected, source=unreached > maxval(unreached)/4)
     ! The share of the predicted variance that the residual bears out.
     share = 1
     if (any(affected)) then
       excess = 2*(robust_sigma(pack(power, affected))**2 - sigma**2)
-      share = min(max(excess/(edge%rim_variance*median(pack(unreached, affected))), 0.0_real64), share)
+      share = excess/(edge%rim_variance*median(pack(unreached, affected)))
+      share = min(max(share, 0.0_real64), 1.0_real64)
     end if
     edge%margin(:, :) = edge%margin*real(clearance**2*edge%rim_variance*share, real32)
   end subroutine renew

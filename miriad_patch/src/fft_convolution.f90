@@ -4,6 +4,7 @@
 module fft_convolution
   use, intrinsic :: iso_fortran_env, only: int64, real32
   use beams, only: dirty_beam
+  use boxes, only: box
   use component_lists, only: components
   use fftw, only: aligned_array, execute, fast_length, plan_transform, transform
   use omp_lib, only: omp_get_max_threads, omp_get_thread_num
@@ -18,6 +19,8 @@ module fft_convolution
 
   type :: fft_convolver
     integer :: width = 0, height = 0
+    !> The offsets of the beam that are in use.
+    integer :: low(2) = 0, high(2) = 0
     type(transform) :: along_x, along_y
     !> The beam's transform (ky, kx), for kx up to width/2. The rest is its mirrored conjugate.
     complex(real32), pointer, contiguous :: kernel(:, :) => null()
@@ -28,23 +31,37 @@ module fft_convolution
 
 contains
 
-  !> The smallest fast size at which nothing wraps round into a map of size `n`.
-  pure function padded_size(beam, n)
+  !> The smallest fast size at which no component in `sources` wraps round into a map of size `n`.
+  pure function padded_size(beam, sources, n)
     type(dirty_beam), intent(in) :: beam
+    type(box), intent(in) :: sources
     integer, intent(in) :: n(2)
-    integer :: padded_size(2)
+    integer :: padded_size(2), low(2), high(2)
 
-    padded_size = fast_length(n + max(-lbound(beam%pixels), ubound(beam%pixels)))
+    call offsets_in_use(beam, sources, n, low, high)
+    padded_size = fast_length(max(n, n + 1 - sources%blc(:2) - low, sources%trc(:2) + high))
   end function padded_size
 
-  !> Transform the beam. Plans and memory are kept if another beam had the same padded size.
-  subroutine prepare_fft(beam, n, fft)
+  pure subroutine offsets_in_use(beam, sources, n, low, high)
     type(dirty_beam), intent(in) :: beam
+    type(box), intent(in) :: sources
+    integer, intent(in) :: n(2)
+    integer, intent(out) :: low(2), high(2)
+
+    low = max(lbound(beam%pixels), 1 - sources%trc(:2))
+    high = min(ubound(beam%pixels), n - sources%blc(:2))
+  end subroutine offsets_in_use
+
+  !> Transform the beam. Plans and memory are kept if another beam had the same padded size.
+  subroutine prepare_fft(beam, sources, n, fft)
+    type(dirty_beam), intent(in) :: beam
+    type(box), intent(in) :: sources
     integer, intent(in) :: n(2)
     type(fft_convolver), intent(inout) :: fft
     integer :: padded(2), i
 
-    padded = padded_size(beam, n)
+    call offsets_in_use(beam, sources, n, fft%low, fft%high)
+    padded = padded_size(beam, sources, n)
     if (any(padded /= [fft%width, fft%height])) then
       fft%width = padded(1)
       fft%height = padded(2)
@@ -77,19 +94,17 @@ contains
     type(dirty_beam), intent(in) :: beam
     integer, intent(in) :: first
     complex(real32), contiguous, intent(inout) :: work(:, :)
-    integer :: low(2), high(2), j, dy, kx
+    integer :: j, dy, kx
 
-    low = lbound(beam%pixels)
-    high = ubound(beam%pixels)
     work(:, lines) = 0
     do j = 1, strip
       dy = first + j - 2
-      if (dy > high(2)) dy = dy - fft%height
-      if (dy < low(2)) then
+      if (dy > fft%high(2)) dy = dy - fft%height
+      if (dy < fft%low(2)) then
         work(:, j) = 0
       else
-        work(:high(1) + 1, lines) = beam%pixels(0:, dy)
-        work(fft%width + low(1) + 1:fft%width, lines) = beam%pixels(:-1, dy)
+        work(:fft%high(1) + 1, lines) = beam%pixels(0:fft%high(1), dy)
+        work(fft%width + fft%low(1) + 1:fft%width, lines) = beam%pixels(fft%low(1):-1, dy)
         call execute(fft%along_x%forward, work(:, lines), work(:, j))
       end if
     end do
@@ -111,7 +126,7 @@ contains
     type(components), intent(in) :: list
     complex(real32), contiguous, intent(out) :: response(:, :)
     integer, allocatable :: occupied(:)
-    integer :: i, ny
+    integer :: i, ny, first
 
     ny = size(response, 2)
     allocate (occupied, source=pack([(i, i=1, ny)], list%first(2:) > list%first(:ny)))
@@ -121,10 +136,10 @@ contains
       call transform_row(fft, list, occupied(i), fft%scratch(:fft%width, mine()))
     end do
     ! A strip's mirror image comes next, because it needs the same part of the kernel.
-    !$omp do schedule(dynamic, 4)
+    !$omp do schedule(dynamic, 4) private(first)
     do i = 0, fft%width/strip - 1
-      call filter_strip(fft, occupied, 1 + merge(i/2*strip, fft%width - (i/2 + 1)*strip, mod(i, 2) == 0), &
-                        fft%rows, fft%scratch(:, mine():mine() + strip))
+      first = 1 + merge(i/2*strip, fft%width - (i/2 + 1)*strip, mod(i, 2) == 0)
+      call filter_strip(fft, occupied, first, fft%rows, fft%scratch(:, mine():mine() + strip))
     end do
     !$omp do schedule(dynamic, 16)
     do i = 1, ny

@@ -15,11 +15,11 @@ module fftw
   integer(c_int), parameter :: estimate = 64
 
   interface
-    type(c_ptr) function plan_dft_1d(n, input, output, sign, flags) bind(c, name='fftwf_plan_dft_1d')
+    type(c_ptr) function plan_1d(n, input, output, sign, flags) bind(c, name='fftwf_plan_dft_1d')
       import
       integer(c_int), value :: n, sign, flags
       complex(c_float_complex), intent(inout) :: input(*), output(*)
-    end function plan_dft_1d
+    end function plan_1d
 
     subroutine execute(plan, input, output) bind(c, name='fftwf_execute_dft')
       import
@@ -74,8 +74,8 @@ contains
     if (c_associated(plans%backward)) call destroy_plan(plans%backward)
     nullify (lines)
     call aligned_array(n, 2, lines)
-    plans%forward = plan_dft_1d(n, lines(:, 1), lines(:, 2), -1, estimate)
-    plans%backward = plan_dft_1d(n, lines(:, 1), lines(:, 2), +1, estimate)
+    plans%forward = plan_1d(n, lines(:, 1), lines(:, 2), -1, estimate)
+    plans%backward = plan_1d(n, lines(:, 1), lines(:, 2), +1, estimate)
     call fftw_free(c_loc(lines))
   end subroutine plan_transform
 

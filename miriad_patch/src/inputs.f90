@@ -65,7 +65,8 @@ contains
         call data%maps(s)%read_row(z, y, row(:, s), good(:, s))
       end do
       image%good(:, y) = logical(good(:, 1) .and. good(:, 2), 1)
-      image%residual(:, y) = merge(cmplx(row(:, 1), row(:, 2), real32), (0.0, 0.0), image%good(:, y))
+      image%residual(:, y) = cmplx(row(:, 1), row(:, 2), real32)
+      where (.not. image%good(:, y)) image%residual(:, y) = 0
       top = max(top, maxval(max(abs(row(:, 1)), abs(row(:, 2))), mask=image%good(:, y)))
     end do
     has_signal = top > 0
@@ -127,7 +128,7 @@ contains
     do s = 1, size(data%models)
       associate (offset => data%offsets(:, s))
         if (any(offset < 0 .or. offset + data%models(s)%n > data%maps(s)%n)) then
-          call warn('The model '//data%models(s)%name//' extends beyond the map. That part is left out.')
+          call warn('The model '//data%models(s)%name//' is used only where the map has pixels.')
         end if
       end associate
       do z = 1, data%maps(s)%n(3)
@@ -182,10 +183,12 @@ contains
     real(real32), intent(in) :: peak, trough
 
     if (abs(peak - 1) > 0.01) then
-      call fatal(beam//' peaks at '//str(real(peak, real64))//'. A dirty beam peaks within 1% of 1.')
+      call fatal(beam//' peaks at '//str(real(peak, real64))//', not within 1% of 1.')
     end if
     if (-trough > peak + 0.001) call fatal(beam//' has a sidelobe that is stronger than its peak.')
-    if (abs(peak - 1) > 0.001) call warn(beam//' peaks at '//str(real(peak, real64))//'. It is scaled to 1.')
+    if (abs(peak - 1) > 0.001) then
+      call warn(beam//' peaks at '//str(real(peak, real64))//'. It is scaled to 1.')
+    end if
   end subroutine check_peak
 
   !> The first beam that is not blank, which sets the default region.

@@ -1,18 +1,16 @@
 !> Keyword files (-f) and value files (@name), read by the rules of MIRIAD's Fortran tasks.
 !> The C library's own reader keeps trailing comments and commas, and splits long lines.
 module keyword_files
-  use, intrinsic :: iso_c_binding, only: c_int, c_int64_t, c_size_t
   use messages, only: fatal
-  use mirlib, only: byte_type, haccess, hdaccess, hio, hsize, no_dataset
-  use paths, only: exists, is_directory, short_path
-  use strings, only: excerpt, str, to_c
+  use files, only: bytes_of, most_bytes
+  use strings, only: excerpt, str
   implicit none
   private
   public :: text_of_file, expanded
 
   character, parameter :: newline = achar(10)
-  !> Limits that only a wrong file, or files that name each other, can reach.
-  integer, parameter :: most_bytes = 2**24, deepest_nesting = 8
+  !> Only files that name each other go this deep.
+  integer, parameter :: deepest_nesting = 8
 
 contains
 
@@ -20,18 +18,8 @@ contains
   function text_of_file(path) result(text)
     character(*), intent(in) :: path
     character(:), allocatable :: text
-    integer(c_int) :: item, status
 
-    if (.not. exists(path)) call fatal('The file '//excerpt(path)//' does not exist.')
-    if (is_directory(path)) call fatal(path//' is a directory, where a text file is needed.')
-    call haccess(no_dataset, item, to_c(short_path(path)), to_c('read'), status)
-    if (status /= 0) call fatal('Cannot open the file '//path//'.')
-    if (hsize(item) < 0) call fatal(path//' is a pipe, where an ordinary text file is needed.')
-    if (hsize(item) > most_bytes) call fatal(path//' is too large to be a file of keywords.')
-    allocate (character(hsize(item)) :: text)
-    if (len(text) > 0) call hio(item, 0, byte_type, text, 0_c_int64_t, len(text, c_size_t), status)
-    if (status /= 0) call fatal('Cannot read the file '//path//'.')
-    call hdaccess(item, status)
+    text = bytes_of(path)
     if (index(text, achar(0)) > 0) call fatal(path//' is not a text file.')
     call blank_comments(text)
   end function text_of_file

@@ -62,7 +62,7 @@ contains
 
     call execute_command_line('command -v mirhelp > /dev/null && exec mirhelp '//task// &
                               ' || echo "Usage: '//task//' map=Q,U beam=BEAM out=QMODEL,UMODEL'// &
-                              ' [cutoff= niters= region= ...]. See '//task//'.doc."', cmdstat=status)
+                              ' [cutoff= niters= region= ...]"', cmdstat=status)
     stop
   end subroutine show_help
 
@@ -83,13 +83,13 @@ contains
   subroutine put(assignment)
     character(*), intent(in) :: assignment
     character(*), parameter :: letters = 'abcdefghijklmnopqrstuvwxyz0123456789'
-    integer, parameter :: longest_keyword = 8
+    integer, parameter :: longest = 8
     character(:), allocatable :: keyword, values, pair
 
     if (len_trim(assignment) == 0) return
     keyword = assignment(:verify(lower(assignment)//'=', letters) - 1)
     values = assignment(len(keyword) + 1:)
-    if (len(keyword) == 0 .or. len(keyword) > longest_keyword .or. scan(values//' ', ' =') /= 1) then
+    if (len(keyword) == 0 .or. len(keyword) > longest .or. scan(values//' ', ' =') /= 1) then
       call warn(excerpt(assignment)//' is not of the form keyword=value, and is ignored.')
     else if (has_more(keyword)) then
       call warn('The keyword '//keyword//' is given again. Its first value holds.')

@@ -103,7 +103,7 @@ contains
     end do
   end subroutine copy_header
 
-  !> `pixels` is Q + iU over the whole map, in units of `unit`. A plane outside the bounds is skipped.
+  !> `pixels` is Q + iU over the whole map, in units of `unit`. Only the bounds are written.
   subroutine write_plane(pair, plane, pixels, unit)
     class(image_pair), intent(in) :: pair
     integer, intent(in) :: plane

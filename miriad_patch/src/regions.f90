@@ -85,14 +85,14 @@ contains
       new%bounds = mask_bounds(command, map)
     end select
     if (size(command%planes) > 0) then
-      call set_range(minval(rounded(command%planes)), maxval(rounded(command%planes)), 3, new%bounds)
+      call set_range(rounded(command%planes), 3, new%bounds)
     end if
-    if (any(new%bounds%blc < 1) .or. any(max(new%bounds%blc, new%bounds%trc) > map%n)) then
-      call refuse(command, 'it extends beyond the image, which is '//listed(map%n, ' x '))
+    if (is_empty(new%bounds)) call refuse(command%text, 'it selects no pixel')
+    if (any(new%bounds%blc < 1) .or. any(new%bounds%trc > map%n)) then
+      call refuse(command%text, 'it extends beyond the image, which is '//listed(map%n, ' x '))
     end if
-    if (is_empty(new%bounds)) call refuse(command, 'it selects no pixel')
     if (allocated(new%vertices)) then
-      if (is_degenerate(new%vertices)) call refuse(command, 'its vertices lie on one line')
+      if (is_degenerate(new%vertices)) call refuse(command%text, 'its vertices lie on one line')
     end if
   end subroutine make_part
 
@@ -106,11 +106,13 @@ contains
     if (size(command%numbers) == 4) then
       corners = to_pixels(command%numbers, unit, map)
     else
-      if (unit == 'abspixel') call refuse(command, 'a half-width needs relpix, relcenter or arcsec')
+      if (unit == 'abspixel') then
+        call refuse(command%text, 'a half-width needs relpix, relcenter or arcsec')
+      end if
       corners = to_pixels([-1, -1, 1, 1]*command%numbers(1), unit, map)
     end if
     do axis = 1, 2
-      call set_range(minval(corners(axis, :)), maxval(corners(axis, :)), axis, bounds)
+      call set_range(corners(axis, :), axis, bounds)
     end do
     if (any(corners == 0) .and. all(corners >= 0)) then
       call warn('Pixels count from 1. In the region '//excerpt(command%text)// &
@@ -119,15 +121,15 @@ contains
   end subroutine set_corners
 
   !> To MIRIAD, 0 means that the default stays.
-  pure subroutine set_range(first, last, axis, bounds)
-    integer, intent(in) :: first, last, axis
+  pure subroutine set_range(ends, axis, bounds)
+    integer, intent(in) :: ends(:), axis
     type(box), intent(inout) :: bounds
 
-    if (first /= 0) bounds%blc(axis) = first
-    if (last /= 0) bounds%trc(axis) = last
+    if (minval(ends) /= 0) bounds%blc(axis) = minval(ends)
+    if (maxval(ends) /= 0) bounds%trc(axis) = maxval(ends)
   end subroutine set_range
 
-  !> Whole percentages and single precision, so that each edge falls on the pixel that MIRIAD's does.
+  !> Whole percentages and single precision, so that each edge falls where MIRIAD's does.
   subroutine set_percentage(command, n, bounds)
     type(region_command), intent(in) :: command
     integer, intent(in) :: n(2)
@@ -135,7 +137,9 @@ contains
     real(real32), volatile :: fraction(2)
 
     fraction = real(rounded(command%numbers([1, size(command%numbers)])), real32)/100
-    if (any(fraction < 0 .or. fraction > 1)) call refuse(command, 'a percentage is from 1 to 100')
+    if (any(fraction < 0 .or. fraction > 1)) then
+      call refuse(command%text, 'a percentage is from 1 to 100')
+    end if
     bounds%blc(:2) = int(real(n, real32)*(1 - fraction)/2 + 1)
     bounds%trc(:2) = max(1, int(real(n, real32)*(1 + fraction)/2))
   end subroutine set_percentage
@@ -180,7 +184,7 @@ contains
 
     call open_dataset(command%file, mask)
     if (.not. mask%has_mask) then
-      call refuse(command, 'that image has no mask. Make one with maths or immask')
+      call refuse(command%text, 'that image has no mask. Make one with maths or immask')
     end if
     if (any(mask%n /= map%n)) then
       call warn('The mask '//mask%name//' is '//listed(mask%n, ' x ')//' and the map is '// &

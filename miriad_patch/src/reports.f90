@@ -65,8 +65,8 @@ contains
                 ' Try a smaller region, a higher cutoff, a lower gain or a larger beam.')
     end select
     if (ending%hidden > 0) then
-      call warn(str(ending%hidden)//' pixels above the cutoff in plane '//str(z)//' were passed over:'// &
-                ' they could be sidelobes that the beam is too small to subtract.')
+      call warn(str(ending%hidden)//' pixels above the cutoff in plane '//str(z)//' were passed'// &
+                ' over: they could be sidelobes that the beam is too small to subtract.')
     end if
     figures = str(ending%components)//' components in '//str(ending%cycles)//' cycles; peak '// &
               str(ending%peak)//', cutoff '//str(ending%threshold)//', sigma '//str(ending%sigma)

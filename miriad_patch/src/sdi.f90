@@ -30,16 +30,15 @@ module sdi
 
 contains
 
-  !> `image` comes with the dirty map as its residual. `is_safe` is as for begin_search.
-  subroutine clean_plane(image, chosen, is_safe, ending)
+  !> `image` comes with the dirty map as its residual.
+  subroutine clean_plane(image, chosen, ending)
     type(plane), intent(inout) :: image
     type(clean_settings), intent(in) :: chosen
-    logical, intent(in) :: is_safe
     type(outcome), intent(out) :: ending
     type(search) :: finder
     type(stopper) :: rules
 
-    call begin_search(image, is_safe, finder)
+    call begin_search(image, finder)
     call image%begin()
     rules%niters = chosen%niters
     rules%gain = chosen%gain

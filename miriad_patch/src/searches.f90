@@ -32,16 +32,16 @@ module searches
 contains
 
   !> Call this before an initial model is subtracted, while the map's own zeros can be seen.
-  !> `is_safe` says that the beam covers the region, so that the edge guard has nothing to hide.
-  subroutine begin_search(image, is_safe, new)
+  subroutine begin_search(image, new)
     type(plane), intent(in) :: image
-    logical, intent(in) :: is_safe
     type(search), intent(out) :: new
 
-    allocate (new%power(size(image%good, 1), size(image%good, 2)), new%row_peaks(size(image%good, 2)))
+    allocate (new%power(size(image%good, 1), size(image%good, 2)))
+    allocate (new%row_peaks(size(image%good, 2)))
     call choose_samples(image, new%samples)
     call make_guard(image%psf%beam, shape(image%good), new%edge)
-    if (is_safe .or. .not. allocated(new%edge%margin)) return
+    ! In a safe region there is nothing to hide, and the guard only steers the noise estimate.
+    if (image%psf%beam%covers(image%psf%sources) .or. .not. allocated(new%edge%margin)) return
     allocate (new%hidden, new%was_hidden, mold=image%good)
     new%hidden = .false.
   end subroutine begin_search
@@ -73,7 +73,8 @@ contains
     end if
     !$omp parallel do
     do y = 1, size(finder%power, 2)
-      call measure_row(image%residual(:, y), image%allowed(:, y), finder%power(:, y), finder%row_peaks(y))
+      call measure_row(image%residual(:, y), image%allowed(:, y), finder%power(:, y), &
+                       finder%row_peaks(y))
     end do
     if (allocated(finder%hidden)) call hide_sidelobes(finder)
     finder%peak = sqrt(real(maxval(finder%row_peaks), real64))
@@ -88,7 +89,7 @@ contains
     integer :: x
 
     do x = 1, size(power)
-      power(x) = (residual(x)%re**2 + residual(x)%im**2)*real(transfer(allowed(x), 1_1))
+      power(x) = (residual(x)%re**2 + residual(x)%im**2)*merge(1, 0, allowed(x))
     end do
     top = 0
     !$omp simd reduction(max:top)

@@ -102,8 +102,8 @@ contains
 
     mode = next_word('mode')
     if (mode == '' .or. abbreviates(mode, 'steer') .or. abbreviates(mode, 'any')) return
-    call fatal('The mode '//excerpt(mode)//' is not available: this task has only steer (or any).'// &
-               ' For hogbom and clark, use cclean.')
+    call fatal('The mode '//excerpt(mode)//' is not available: this task has only steer'// &
+               ' (or any). For hogbom and clark, use cclean.')
   end subroutine read_mode
 
   subroutine read_options(clean)

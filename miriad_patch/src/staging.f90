@@ -3,7 +3,7 @@
 module staging
   use, intrinsic :: iso_c_binding
   use messages, only: fatal, task
-  use paths, only: exists, folder_of, is_directory, name_of, short_path
+  use files, only: exists, folder_of, is_directory, name_of, short_path
   use posix
   use strings, only: append, from_c, string, to_c
   implicit none
@@ -13,7 +13,7 @@ module staging
   !> The names that the user gave, and what is to be moved to them.
   type(string), allocatable :: finals(:), drafts(:)
   !> C strings, made in advance because a signal handler cannot allocate.
-  type(string), allocatable :: files(:), directories(:)
+  type(string), allocatable :: contents(:), directories(:)
 
   integer(c_int), parameter :: endings(*) = [sighup, sigint, sigpipe, sigterm, sigxcpu]
 
@@ -48,12 +48,12 @@ contains
     integer :: i, j
 
     finals = names
-    allocate (drafts(0), files(0), directories(0), places(0))
+    allocate (drafts(0), contents(0), directories(0), places(0))
     if (c_atexit(c_funloc(discard)) /= 0) call fatal('Cannot arrange to clean up.')
     do i = 1, size(names)
       call append(places, new_draft(names(i)%text))
       do j = 1, size(items)
-        call append(files, to_c(drafts(i)%text//'/'//items(j)%text))
+        call append(contents, to_c(drafts(i)%text//'/'//items(j)%text))
       end do
     end do
     call check_distinct()
@@ -126,8 +126,8 @@ contains
   subroutine discard() bind(c, name='')
     integer :: i, status
 
-    do i = 1, size(files)
-      status = c_unlink(files(i)%text)
+    do i = 1, size(contents)
+      status = c_unlink(contents(i)%text)
     end do
     do i = 1, size(directories)
       status = c_rmdir(directories(i)%text)

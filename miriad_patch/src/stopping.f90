@@ -6,9 +6,9 @@ module stopping
   use searches, only: search
   implicit none
   private
-  public :: stopper
+  public :: stopper, go_on, at_threshold, at_niters, diverged, stalled
 
-  integer, parameter, public :: go_on = 0, at_threshold = 1, at_niters = 2, diverged = 3, stalled = 4
+  integer, parameter :: go_on = 0, at_threshold = 1, at_niters = 2, diverged = 3, stalled = 4
 
   !> Diverged: the peak is this many times its lowest value.
   real(real64), parameter :: divergence = 2
@@ -25,7 +25,7 @@ module stopping
     integer(int64), private :: best_components = 0, best_cycles = 0
     real(real64), private :: best = no_peak_yet, milestone = no_peak_yet
     integer, private :: idle = 0
-    !> How often a pixel that the edge guard has just uncovered may yet raise the peak without blame.
+    !> How often a pixel that the edge guard has just uncovered may yet raise the peak.
     integer, private :: excuses = 50
   contains
     procedure :: begin_pass, check

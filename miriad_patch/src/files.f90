@@ -1,13 +1,16 @@
-!> File names, and a way round the short buffers that MIRIAD's library keeps them in.
-module paths
-  use, intrinsic :: iso_c_binding, only: c_associated, c_char, c_ptr, c_size_t
+!> Files and their names, with a way round the short buffers that MIRIAD's library keeps names in.
+module files
+  use, intrinsic :: iso_c_binding, only: c_associated, c_char, c_int, c_int64_t, c_ptr, c_size_t
   use messages, only: fatal
+  use mirlib, only: byte_type, haccess, hdaccess, hio, hsize, no_dataset
   use posix, only: c_access, c_dirfd, c_opendir, c_readlink
-  use strings, only: str, to_c
+  use strings, only: excerpt, str, to_c
   implicit none
   private
-  public :: exists, is_directory, folder_of, name_of, short_path
+  public :: exists, is_directory, folder_of, name_of, short_path, bytes_of, most_bytes
 
+  !> Only a wrong file is longer than this.
+  integer, parameter :: most_bytes = 2**24
   !> The library has 128 bytes for a dataset's name and an item's, and does not check.
   integer, parameter :: longest_safe = 100
 
@@ -74,4 +77,23 @@ contains
     alias = '/proc/self/fd/'//str(c_dirfd(directory))
   end function by_descriptor
 
-end module paths
+  function bytes_of(path) result(text)
+    character(*), intent(in) :: path
+    character(:), allocatable :: text
+    integer(c_int) :: item, status
+
+    if (.not. exists(path)) call fatal('The file '//excerpt(path)//' does not exist.')
+    if (is_directory(path)) call fatal(path//' is a directory, where a file is needed.')
+    call haccess(no_dataset, item, to_c(short_path(path)), to_c('read'), status)
+    if (status /= 0) call fatal('Cannot open the file '//path//'.')
+    if (hsize(item) < 0) call fatal(path//' is a pipe, where an ordinary file is needed.')
+    if (hsize(item) > most_bytes) then
+      call fatal(path//' is too large to be a header or a file of keywords.')
+    end if
+    allocate (character(hsize(item)) :: text)
+    if (len(text) > 0) call hio(item, 0, byte_type, text, 0_c_int64_t, len(text, c_size_t), status)
+    if (status /= 0) call fatal('Cannot read the file '//path//'.')
+    call hdaccess(item, status)
+  end function bytes_of
+
+end module files
