@@ -1,6 +1,7 @@
 """Recognising a format by content, and opening and creating images in it."""
 
 import os
+import re
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -74,8 +75,7 @@ def _recognise(path: Path) -> str:
         with open_decompressed(path) as file:
             start = file.read(2880)
         if start.startswith(b"SIMPLE  ="):
-            if any(start[at : at + 9] == b"GROUPS  =" and b"T" in start[at + 9 : at + 31]
-                   for at in range(0, 2880, 80)):  # fmt: skip
+            if re.search(rb"NAXIS1  = +0 ", start[:400]):  # Random groups.
                 raise InputError("it holds visibilities (UVFITS), not an image; image them first")
             return "fits"
     raise InputError("it is not a CASA, FITS or MIRIAD image")

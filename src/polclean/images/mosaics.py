@@ -22,7 +22,7 @@ from polclean.images.miriad.primary_beams import PrimaryBeam
 
 Window = tuple[slice, slice]
 # Where MIRIAD samples a scanning dish, in steps to the next pointing.
-_SCAN = (np.arange(5) + 0.5) / 5 - 0.5
+_SCAN = (np.arange(10) + 0.5) / 10 - 0.5
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,10 @@ def stand_in(table: Path, folder: Path) -> Path:
                 _flush(table)
             # The lock file also holds the latest number of rows.
             (folder / _LOCK).write_bytes(os.pread(descriptor, _MAX_LOCK_BYTES, 0))
-    for entry in table.absolute().iterdir():
+    # casacore expands the text of a link too, but only of a path's last part.
+    real = folder.with_suffix(".real")
+    real.symlink_to(table.absolute())
+    for entry in real.iterdir():
         if entry.name != _LOCK:
             (folder / entry.name).symlink_to(entry)
     return folder

@@ -143,13 +143,13 @@ def _records(header: Header) -> Iterator[tuple[str, Record, list[int]]]:
 
 def _direction(sky: Sky) -> Record:
     cdelt, pc = split_matrix(np.array(sky.matrix))
-    record: Record = {"crpix": np.array(sky.crpix), "pc": np.ascontiguousarray(pc.T)}
+    record: Record = {"crpix": np.array(sky.crpix), "pc": pc}
     if not sky.longitude:
         names = {"axes": ["X", "Y"], "units": ["deg", "deg"]}
         return record | names | {"crval": np.array(sky.crval), "cdelt": cdelt}
     given = dict(sky.parameters)
     count = max([*given, 2 if sky.projection == "SIN" else 0])
-    numbers = range(0 if sky.projection == "ZPN" else 1, count + 1)
+    numbers = range(1, count + 1)
     return record | {
         "system": direction_system(sky) or sky.frame,
         "conversionSystem": direction_system(sky) or sky.frame,
@@ -170,6 +170,7 @@ def _spectral(header: Header, axis: Axis) -> Record:
     if axis.ctype != "FREQ":
         hz: Any = header.frequencies
         axis = frequency_axis(hz, channel_width(axis, rest))
+    rest = rest or axis.crval  # As tclean does: imhead fails on some images without one.
     record: Record = {
         "version": 2,
         "system": DOPPLER_FRAMES.get(header.spectral_frame, "Undefined"),

@@ -145,8 +145,7 @@ def _sky(record: Record, provenance: Provenance) -> Sky:
         projection,
         crval=pair(scales * record["crval"]),
         crpix=pair(record["crpix"]),
-        # casacore stores PC with its row index running fastest.
-        matrix=pairs((scales * record["cdelt"])[:, None] * np.transpose(record["pc"])),
+        matrix=pairs((scales * record["cdelt"])[:, None] * record["pc"]),
         parameters=tuple(enumerate(values, 0 if projection == "ZPN" else 1)),
         lonpole=None if poles[0] == 999 else float(poles[0]),
         latpole=None if poles[1] == 999 else float(poles[1]),

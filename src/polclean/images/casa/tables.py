@@ -33,8 +33,9 @@ class Table:
 
     @classmethod
     def create(cls, path: Path, columns: Record, managers: Record, rows: int) -> "Table":
-        table = import_module(cls.module).table
-        return cls(table(str(path), columns, nrow=rows, dminfo=managers, ack=False))
+        tool = import_module(cls.module).table(str(path), columns, dminfo=managers, ack=False)
+        tool.addrows(rows)  # Rows made with the table would be filled from a whole cube in memory.
+        return cls(tool)
 
     def keywords(self) -> Record:
         return self.tool.getkeywords()

@@ -26,11 +26,12 @@ from polclean.images.casa.tables import Record, backend
 from polclean.images.header import Header
 
 _UNIX_EPOCH_IN_MJD_SECONDS = 40_587 * 86_400
+_UNFINISHED = Path("unfinished", "table")
 _LOG_TEXTS = {"PRIORITY": "INFO", "LOCATION": "polclean", "OBJECT_ID": ""}
 
 
 class Writer(ImageWriter):
-    """The table is marked as an image last, so that no program opens an unfinished one."""
+    """The table is built in a subfolder, so that no program opens an unfinished one."""
 
     format = "casa"
 
@@ -40,15 +41,19 @@ class Writer(ImageWriter):
         sky, axis = header.sky, header.axis("channel")
         if header.format != "casa" and sky.longitude and not direction_system(sky):
             return f"the coordinate system {sky.system()}"
+        if header.format != "casa" and sky.projection == "ZPN":
+            return "the projection ZPN"
         if axis and axis.table and abs(np.sign(np.diff(axis.table)).sum()) != axis.size - 1:
             return "channels whose frequencies neither rise nor fall throughout"
         return None
 
     def _create(self) -> None:
         self._backend = backend()
-        # casacore would expand a `$` in the real name.
-        self._alias = self._resources.enter_context(scratch_folder()) / "image"
-        self._alias.symlink_to(self.path.absolute())
+        # casacore would expand a `$` in the real name, and even in a link near the path's end.
+        link = self._resources.enter_context(scratch_folder()) / "link"
+        link.symlink_to(self.path.absolute())
+        (link / _UNFINISHED.parent).mkdir()
+        self._alias = link / _UNFINISHED
         self._sizes = stored_sizes(self.header)
         self._tile = plane_tile(self._sizes, plane_index(self.header, 0, 0))
         value_type = "float" if self.dtype == np.float32 else "double"
@@ -88,15 +93,20 @@ class Writer(ImageWriter):
             self._pixels.table.put_keywords(keywords)
             self._pixels.table.tool.putinfo(_info("Image"))
             self._pixels.table.tool.flush()
+            self._resources.close()
+        entries = (self.path / _UNFINISHED).iterdir()
+        for entry in sorted(entries, key=lambda entry: entry.name == "table.dat"):
+            entry.rename(self.path / entry.name)
+        shutil.rmtree(self.path / _UNFINISHED.parent)
 
     def _copy_attribute_groups(self) -> Record:
         groups = self.header.native.attribute_groups if self.header.format == "casa" else {}
         links = {}
         for name, source in groups.items():
             if source.is_dir():
-                (self.path / source.name).mkdir()
+                (self._alias / source.name).mkdir()
                 for file in filter(Path.is_file, source.iterdir()):
-                    shutil.copyfile(file, self.path / source.name / file.name)
+                    shutil.copyfile(file, self._alias / source.name / file.name)
                 links[name] = f"{LINK}{self._alias / source.name}"
         return {"ATTRGROUPS": links} if links else {}
 

@@ -60,7 +60,7 @@ class Keywords(dict[str, Any]):
 
     def number(self, key: str, default: float) -> float:
         value = self.optional(key)
-        return default if value is None else value
+        return float(default) if value is None else value
 
 
 def parse_header(keys: Keywords, sizes: Sequence[int], history: Sequence[str]) -> Header:

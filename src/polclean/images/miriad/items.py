@@ -52,7 +52,7 @@ class Items(dict[str, bytes]):
 
     def number(self, name: str, default: float) -> float:
         value = self.optional(name)
-        return default if value is None else value
+        return float(default) if value is None else value
 
     def text(self, name: str, default: str = "") -> str:
         content = self.get(name, b"")

@@ -43,7 +43,7 @@ def region_mask(
         raise InputError(f"{name}: {error}") from None
     except OSError as error:
         raise InputError(f"{name} cannot be read as a region file: {error.strerror}") from None
-    mask = np.full(header.shape, not regions[0].include)
+    mask = np.full(header.shape, not any(region.include for region in regions))
     for region in regions:
         if channel in region.channels:
             region.paint(mask)

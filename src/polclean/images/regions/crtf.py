@@ -99,14 +99,14 @@ def _region(line: Line, geometry: _Geometry) -> Region:
         return Region(Polygon(np.array([geometry.point(pair) for pair in values])))
     centre = geometry.point(values[0])
     if kind == "box":
-        return Region(_whole_pixels(centre, geometry.point(values[1])))
+        return Region(_box(centre, geometry.point(values[1])))
     if kind == "centerbox":
         half = np.hypot(*geometry.axes(values[0], values[1], 0, 0.5))
-        return Region(_whole_pixels(centre - half, centre + half))
+        return Region(_box(centre - half, centre + half))
     if kind == "rotbox":
-        return Region(rectangle(centre, geometry.axes(*values[:2], _angle(values[2]), 0.5)))
+        return Region(rectangle(centre, geometry.axes(values[0], values[1], _angle(values[2]), 0.5)))
     if kind == "ellipse":
-        return Region(Ellipse(centre, geometry.axes(*values[:2], _angle(values[2]) + 90)))
+        return Region(Ellipse(centre, geometry.axes(values[0], values[1], _angle(values[2]) + 90)))
     radii = [values[1]] if kind == "circle" else values[1]
     circles = [Ellipse(centre, geometry.axes(values[0], [r, r], 0)) for r in radii]
     if kind == "circle":
@@ -116,10 +116,8 @@ def _region(line: Line, geometry: _Geometry) -> Region:
     return Region(circles[1], hole=circles[0])
 
 
-def _whole_pixels(corner: Array, opposite: Array) -> Polygon:
-    """CASA moves a box's corners to the nearest pixels."""
-    (x0, y0), (x1, y1) = np.floor(np.array([corner, opposite]) + 0.5 + 1e-7)
-    return Polygon(np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]]))
+def _box(corner: Array, opposite: Array) -> Polygon:
+    return rectangle((corner + opposite) / 2, np.diag(opposite - corner) / 2)
 
 
 def _split(text: str) -> tuple[float, str]:
