@@ -7,7 +7,8 @@ module edge_guard
   use, intrinsic :: iso_fortran_env, only: int64, real32, real64
   use beams, only: dirty_beam
   use component_lists, only: components, components_of
-  use noise, only: least_sigma, median, robust_sigma, sampled_power
+  use medians, only: median
+  use noise, only: median_sigma, noise_meter
   use planes, only: plane
   implicit none
   private
@@ -25,6 +26,8 @@ module edge_guard
 
   !> A pixel must stand this many times the sidelobes' rms clear of the threshold, in quadrature.
   real(real64), parameter :: clearance = 4
+  !> The measured variance is believed up to this many times the predicted one.
+  real(real64), parameter :: underestimate = 4
 
 contains
 
@@ -65,28 +68,32 @@ contains
   end function mean_square
 
   !> Renew the margin, and `sigma` from the less affected half of the samples if it is `tracked`.
-  subroutine renew(edge, image, samples, tracked, sigma)
+  subroutine renew(edge, image, meter, tracked, sigma)
     class(guard), intent(inout) :: edge
     type(plane), intent(in) :: image
-    integer, intent(in) :: samples(:, :)
+    type(noise_meter), intent(in) :: meter
     logical, intent(in) :: tracked
     real(real64), intent(inout) :: sigma
-    real(real32), allocatable :: power(:), unreached(:)
+    real(real32), allocatable :: unreached(:)
     logical, allocatable :: affected(:)
     real(real64) :: excess, share
+    integer(int64) :: nx
     integer :: i
 
     call map_unreached_flux(image, edge%block, edge%margin)
-    allocate (power, source=sampled_power(image, samples))
-    allocate (unreached, source=[(edge%margin(samples(1, i), samples(2, i)), i=1, size(power))])
-    if (tracked) sigma = max(robust_sigma(pack(power, unreached <= median(unreached))), least_sigma)
+    nx = size(edge%margin, 1)
+    allocate (unreached(size(meter%samples)))
+    do i = 1, size(unreached)
+      unreached(i) = edge%margin(mod(meter%samples(i), nx) + 1, meter%samples(i)/nx + 1)
+    end do
+    if (tracked) sigma = meter%estimate(image, pack(meter%samples, unreached <= median(unreached)))
     allocate (affected, source=unreached > maxval(unreached)/4)
-    ! The share of the predicted variance that the residual bears out.
+    ! The multiple of the predicted variance that the residual bears out.
     share = 1
     if (any(affected)) then
-      excess = 2*(robust_sigma(pack(power, affected))**2 - sigma**2)
+      excess = 2*(median_sigma(image, pack(meter%samples, affected))**2 - sigma**2)
       share = excess/(edge%rim_variance*median(pack(unreached, affected)))
-      share = min(max(share, 0.0_real64), 1.0_real64)
+      share = min(max(share, 0.0_real64), underestimate)
     end if
     edge%margin(:, :) = edge%margin*real(clearance**2*edge%rim_variance*share, real32)
   end subroutine renew

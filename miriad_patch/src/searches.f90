@@ -4,7 +4,7 @@ module searches
   use, intrinsic :: iso_fortran_env, only: int64, real32, real64
   use component_lists, only: components
   use edge_guard, only: guard, make_guard
-  use noise, only: choose_samples, least_sigma, robust_sigma, sampled_power
+  use noise, only: least_sigma, make_meter, noise_meter
   use planes, only: plane
   implicit none
   private
@@ -22,7 +22,7 @@ module searches
     logical(1), allocatable :: hidden(:, :)
     !> |R|**2, and zero wherever a component may not go.
     real(real32), allocatable, private :: power(:, :), row_peaks(:)
-    integer, allocatable, private :: samples(:, :)
+    type(noise_meter), private :: meter
     type(guard), private :: edge
     logical(1), allocatable, private :: was_hidden(:, :)
   contains
@@ -38,7 +38,7 @@ contains
 
     allocate (new%power(size(image%good, 1), size(image%good, 2)))
     allocate (new%row_peaks(size(image%good, 2)))
-    call choose_samples(image, new%samples)
+    call make_meter(image, new%meter)
     call make_guard(image%psf%beam, shape(image%good), new%edge)
     ! In a safe region there is nothing to hide, and the guard only steers the noise estimate.
     if (image%psf%beam%covers(image%psf%sources) .or. .not. allocated(new%edge%margin)) return
@@ -57,9 +57,9 @@ contains
     type(plane), intent(in) :: image
 
     if (allocated(finder%edge%margin)) then
-      call finder%edge%renew(image, finder%samples, finder%tracks_noise, finder%sigma)
+      call finder%edge%renew(image, finder%meter, finder%tracks_noise, finder%sigma)
     else if (finder%tracks_noise) then
-      finder%sigma = max(robust_sigma(sampled_power(image, finder%samples)), least_sigma)
+      finder%sigma = finder%meter%estimate(image, finder%meter%samples)
     end if
   end subroutine renew_noise
 

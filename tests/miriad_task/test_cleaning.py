@@ -201,3 +201,11 @@ def test_nothing_wraps_round_from_a_region_anywhere_in_the_map(task, seed):
     run = task.given(dirty, beam).run(region=region, clip=0.5, niters=1, resid="r.q,r.u")
     assert run.counts == [31 * 31]
     assert np.abs(convolve(run.model, beam) + run.pair("r") - dirty).max() < 1e-5
+
+
+def test_emission_that_fills_the_field_is_not_taken_for_noise(task, dirty, beam):
+    bright = dirty + np.complex64(0.3 + 0.4j)
+    run = task.given(bright, beam).run(nsigma=4, niters=1, clip=0.9)
+    engine = polclean.clean(bright, beam, algorithm="sdi", nsigma=4, niter=1)
+    assert run.sigma == pytest.approx(engine.noise, rel=1e-3)
+    assert run.sigma < 0.1

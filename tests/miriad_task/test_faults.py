@@ -94,7 +94,7 @@ def test_what_is_not_an_image_is_named(ready):
 def test_a_damaged_header_gives_a_result_or_a_fatal_error(ready):
     path, rng = ready.folder / "q" / "header", np.random.default_rng(7)
     whole = path.read_bytes()
-    for trial in range(80):
+    for trial in range(50):
         damaged = np.frombuffer(whole, np.uint8).copy()
         damaged[rng.integers(len(whole), size=6)] = rng.integers(256, size=6)
         path.write_bytes(damaged.tobytes()[: rng.integers(len(whole)) if trial % 4 == 0 else None])

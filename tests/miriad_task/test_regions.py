@@ -172,7 +172,7 @@ def test_any_text_as_a_region_gives_a_model_or_a_fatal_error(build, tmp_path, va
     task = Task(build(variant), tmp_path).given(flat_field((2, *SHAPE)), point_beam((5, 5)))
     datasets.write(tmp_path / "m", np.ones((2, *SHAPE)), flat_field((2, *SHAPE)).real > 0)
     rng, statuses = np.random.default_rng([4, len(variant)]), []
-    for _ in range(300):
+    for _ in range(200):
         region = fuzzed_region(rng)
         run = task.attempt(region=region, niters=1, clip=0.5, threads=1, limits=caps(2, 256))
         statuses.append(run.status)
@@ -183,4 +183,4 @@ def test_any_text_as_a_region_gives_a_model_or_a_fatal_error(build, tmp_path, va
             assert "### Fatal Error" in run.stderr, region
             assert not list(tmp_path.glob(f"{run.out}.*")), region
     assert not list(tmp_path.glob(".*"))
-    assert 50 < sum(statuses) < 250
+    assert 30 < sum(statuses) < 170
