@@ -34,7 +34,7 @@ def spectra(records: list[Record]) -> Figure:
     q, u = _column(records, "model_flux_jy").T
     _flux_lines(grid[0, 1], x, {"Q": q, "U": u, "|Q + iU|": np.hypot(q, u)}, "")
     _lines(grid[1, 0], x, {"": _column(records, "iterations")}, "Iterations")
-    grid[1, 0].set_ylim(bottom=0)
+    grid[1, 0].set_ylim(0, 1.15 * ceiling(_column(records, "iterations")))
     _lines(
         grid[1, 1],
         x,

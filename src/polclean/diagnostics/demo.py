@@ -16,6 +16,7 @@ from polclean.diagnostics.outputs import staged
 from polclean.diagnostics.plane_figures import VECTOR_NSIGMA, PlaneViews
 from polclean.diagnostics.report import write_report
 from polclean.diagnostics.simulate import simulate
+from polclean.diagnostics.sky_axes import sky_figure
 from polclean.diagnostics.suite import model_error
 from polclean.engine import restore
 from polclean.engine.data import Array
@@ -82,12 +83,10 @@ def _picture(run: FinishedRun, sky: Array) -> tuple[Figure, float]:
         "Restored by polclean": run.read("image", record),
         "True sky, at the same resolution": restore(sky, 0 * sky, in_pixels),
     }
-    figure = plotting.new_figure(4.4, 13)
-    places, top = figure.add_gridspec(1, 3), plotting.ceiling(views.close.values)
-    for index, (title, image) in enumerate(panels.items()):
+    figure, (row,) = sky_figure(header, [list(panels)], 3.6, window, no_bar=(0, 1))
+    top = plotting.ceiling(views.close.values)
+    for index, (axes, image) in enumerate(zip(row, panels.values(), strict=True)):
         assert image is not None
-        axes = maps.sky_axes(figure, places[index], header, title)
-        maps.inner_labels_off(axes, left=index == 0, bottom=True)
         maps.draw(axes, View.of(image, window), top, stretch="wide", bar=index == 2)
         maps.draw_beam(axes, beam, header)
         if index:

@@ -61,6 +61,13 @@ class FinishedRun:
         names = Plane(record["channel"], record["stokes"]).parameters
         return self._compose([self._product(kind, name) for name in names], record)
 
+    def searched(self, record: Record) -> Array:
+        """Return where components could go. Separate images have a mask for Q and U only."""
+        mask, name = self._product("mask", "Q"), record["stokes"][0]
+        if name != "Q" and name not in mask.header.stokes:
+            return np.ones(self.header.shape, bool)
+        return self._compose([mask], record | {"stokes": name}) > 0
+
     def dirty(self, record: Record) -> Array | None:
         """Return the plane that was cleaned, or None with a note if it is no longer to be had."""
         inputs = self.summary["inputs"]

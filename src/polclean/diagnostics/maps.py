@@ -1,4 +1,4 @@
-"""Images on sky axes, with the beam and polarisation vectors. All positions are in pixels."""
+"""Drawing an image, the beam and polarisation vectors. All positions are in pixels."""
 
 import math
 from dataclasses import dataclass
@@ -6,12 +6,8 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from astropy import units
-from astropy.visualization.wcsaxes import WCSAxes
-from astropy.wcs import WCS
 from matplotlib.collections import LineCollection
 from matplotlib.colors import AsinhNorm, Normalize, PowerNorm
-from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
@@ -21,26 +17,28 @@ from polclean.engine.data import Array
 from polclean.images import Beam, Header
 
 Window = tuple[slice, slice]
-#: A field narrower than this, in degrees, is labelled with offsets and not with coordinates.
-_SMALL_FIELD = 10 / 3600
 _BLANK = "#9aa1ab"
 _VECTORS_ACROSS = 48
 
 
 @dataclass(frozen=True)
 class View:
-    """Part of an image, small enough to draw. Each value is the brightest of step² pixels."""
+    """Part of an image, small enough to draw. Each value stands for step² pixels."""
 
     values: Array
     step: int
     window: Window
 
     @classmethod
-    def of(cls, image: Array, window: Window | None = None, most: int = 400) -> "View":
+    def of(
+        cls, image: Array, window: Window | None = None, most: int = 512, peaks: bool = True
+    ) -> "View":
+        """Keep the brightest pixel of each block, so that no source is lost; or else the first."""
         window = window or (slice(0, image.shape[0]), slice(0, image.shape[1]))
         part = image[window]
         step = math.ceil(max(part.shape) / most)
-        return cls(part.copy() if step == 1 else _brightest(part, step)[0], step, window)
+        values = _brightest(part, step)[0] if peaks and step > 1 else part[::step, ::step].copy()
+        return cls(values, step, window)
 
     @property
     def extent(self) -> tuple[float, float, float, float]:
@@ -63,9 +61,16 @@ def _brightest(image: Array, step: int) -> tuple[Array, Array, Array]:
     return image[y, x], y, x
 
 
-def window_around(region: Array, least: int = 48) -> Window:
-    """Return a square around the True pixels with a margin, or the whole image if none is."""
-    spans = [np.flatnonzero(region.any(axis=1 - axis)) for axis in (0, 1)]
+def window_around(region: Array, least: int = 48, spare: float = 0.0) -> Window:
+    """Return a square around the True pixels with a margin, or the whole image if none is.
+
+    The fraction `spare` of them may be left outside on each side.
+    """
+    spans = []
+    for axis in (1, 0):
+        counts = region.sum(axis)
+        before, after = np.cumsum(counts), np.cumsum(counts[::-1])[::-1]
+        spans.append(np.flatnonzero(np.minimum(before, after) > spare * before[-1]))
     side = max(region.shape)
     if spans[0].size:
         side = max(least, math.ceil(1.2 * max(span[-1] - span[0] + 1 for span in spans)))
@@ -79,49 +84,6 @@ def window_around(region: Array, least: int = 48) -> Window:
 def _span(middle: int, length: int, size: int) -> slice:
     start = int(max(min(middle - length // 2, size - length), 0))
     return slice(start, min(start + length, size))
-
-
-def sky_axes(figure: Figure, place: Any, header: Header, title: str = "") -> WCSAxes:
-    """Add axes in the image's own coordinates, at `place` in a grid of `figure`."""
-    cells = np.hypot(*np.asarray(header.pixel_matrix))
-    field = max(cells * header.shape[::-1])
-    wcs, names = _offsets(header, field) if field < _SMALL_FIELD else (header.wcs, None)
-    axes = figure.add_subplot(place, projection=wcs)
-    for index, coordinate in enumerate(axes.coords):
-        name = names[index] if names else _coordinate_name(wcs, index)
-        coordinate.set_axislabel(name, minpad=0.5, size=9)
-        coordinate.set_ticks(number=4, direction="out")
-        coordinate.set_ticklabel(exclude_overlapping=True, size=8)
-    axes.set_aspect(cells[1] / cells[0])
-    axes.set_title(title)
-    return axes
-
-
-def _offsets(header: Header, field: float) -> tuple[WCS, list[str]]:
-    unit, name = (units.arcsec, "arcsec") if field > 2 / 3600 else (units.mas, "mas")
-    wcs = WCS(naxis=2)
-    wcs.wcs.crpix = np.asarray(header.reference_pixel) + 1
-    wcs.wcs.cd = np.asarray(header.pixel_matrix) * units.deg.to(unit)
-    return wcs, [f"Offset east ({name})", f"Offset north ({name})"]
-
-
-def _coordinate_name(wcs: WCS, index: int) -> str:
-    kind = wcs.wcs.ctype[index][:4].rstrip("-")
-    if kind in ("RA", "DEC"):
-        epoch = {"FK5": "J", "FK4": "B"}.get(wcs.wcs.radesys)
-        frame = f"{epoch}{wcs.wcs.equinox:g}" if epoch else "ICRS" * (wcs.wcs.radesys == "ICRS")
-        return ("Right ascension" if kind == "RA" else "Declination") + f" ({frame})" * bool(frame)
-    system = {"G": "Galactic ", "E": "Ecliptic "}.get(kind[:1], "")
-    return (system + ("latitude" if kind.endswith("LAT") else "longitude")).capitalize()
-
-
-def inner_labels_off(axes: WCSAxes, *, left: bool, bottom: bool) -> None:
-    """Keep labels only on the named sides, as in a grid of maps of one field."""
-    sides = "l" * left + "b" * bottom
-    for coordinate in axes.coords:
-        coordinate.set_ticks_position("lb")
-        coordinate.set_ticklabel_position(sides)
-        coordinate.set_axislabel_position(sides)
 
 
 def draw(
@@ -141,19 +103,29 @@ def draw(
     low = -high if signed else 0.0
     norm = Normalize(low, high)
     if stretch != "linear":
-        norm = AsinhNorm(high / 30, low, high) if signed else PowerNorm(0.5, low, high)
+        norm = AsinhNorm(high / 60, low, high) if signed else PowerNorm(0.5, low, high)
     colours = matplotlib.colormaps["RdBu_r" if signed else "magma"].with_extremes(bad=_BLANK)
     image = axes.imshow(values, colours, norm, aspect=axes.get_aspect(), extent=view.extent)
     axes.set_xlim(view.window[1].start - 0.5, view.window[1].stop - 0.5)
     axes.set_ylim(view.window[0].start - 0.5, view.window[0].stop - 0.5)
     if bar:
-        scale = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
+        clipped = (np.abs(values) > 1.001 * high).any()
+        ends = ("both" if signed else "max") if clipped else "neither"
+        scale = axes.figure.colorbar(image, cax=_bar_axes(axes), extend=ends, extendfrac=0.025)
         scale.set_label(unit.name + per)
-        if not (signed and stretch != "linear"):
-            scale.locator = MaxNLocator(6)
+        scale.locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+        if signed and stretch != "linear":
+            decades = 10.0 ** (math.floor(math.log10(high)) - np.arange(2))
+            scale.set_ticks([*-decades, 0, *decades[::-1]])
+            scale.minorticks_off()
         scale.formatter = "{x:g}"
         scale.ax.tick_params(labelsize=8)
     return image
+
+
+def _bar_axes(axes: Any) -> Any:
+    inch = axes.figure.dpi / axes.get_window_extent().width
+    return axes.inset_axes((1 + 0.07 * inch, 0, 0.13 * inch, 1))
 
 
 def sky_direction(angle: Array | float, header: Header) -> Array:
@@ -172,7 +144,7 @@ def draw_beam(axes: Any, beam: Beam, header: Header) -> Polygon:
     outline = (beam.major * major * np.cos(turn) + beam.minor * minor * np.sin(turn)) / 2
     limits = np.array([axes.get_xlim(), axes.get_ylim()])
     corner = limits[:, 0] + 0.035 * (limits[:, 1] - limits[:, 0])
-    patch = Polygon(outline - outline.min(0) + corner, fc="white", ec="#00b0d0", lw=0.8, zorder=5)
+    patch = Polygon(outline - outline.min(0) + corner, fc="white", ec="#00b0d0", lw=0.6, zorder=5)
     axes.add_artist(patch)
     return patch
 

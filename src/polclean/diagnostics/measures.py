@@ -72,10 +72,10 @@ def measure(experiment: Experiment, source: Array, sky: Array | None = None) -> 
             "components": _both_stokes(*component_pairs(method)),
             "restored": _both_stokes(*pixel_pairs(experiment, method)),
             "model_change": float(change / size) if size else None,
-            "original": _describe(method.original, experiment.beam, source, sky),
-            "rotated": _describe(method.rotated, experiment.beam, source, sky),
+            "original": describe(method.original, experiment.beam, source, sky),
+            "rotated": describe(method.rotated, experiment.beam, source, sky),
         }
-    numbers["equal_false_alarm"] = _describe(experiment.matched, experiment.beam, source, sky)
+    numbers["equal_false_alarm"] = describe(experiment.matched, experiment.beam, source, sky)
     return numbers
 
 
@@ -86,9 +86,10 @@ def _both_stokes(original: Array, rotated: Array) -> dict[str, Any]:
     }
 
 
-def _describe(
-    result: CleanResult, beam: Gaussian, source: Array, sky: Array | None
+def describe(
+    result: CleanResult, beam: Gaussian, source: Array, sky: Array | None = None
 ) -> dict[str, Any]:
+    """Return what one run found, on and off the source, and what it left."""
     used = result.model != 0
     flux = complex(result.model.sum(dtype=complex))
     smoothed = np.abs(_smooth(result.model, beam))

@@ -21,6 +21,7 @@ from polclean.diagnostics.plotting import (
     ceiling,
     new_figure,
 )
+from polclean.diagnostics.sky_axes import sky_figure
 from polclean.engine.data import Array
 from polclean.images import Header
 from polclean.pipeline import beams
@@ -28,6 +29,11 @@ from polclean.pipeline import beams
 #: Vectors are drawn above this many σ, where the angle is good to about 6°.
 VECTOR_NSIGMA = 5.0
 _MOST_SAMPLES = 1_000_000
+_HISTOGRAMS: dict[str, dict[str, Any]] = {
+    "dirty": {"color": ORANGE, "baseline": None},
+    "residual": {"color": BLUE, "fill": True, "alpha": 0.4},
+    "residual in the mask": {"color": BLUE, "baseline": None},
+}
 _TITLES = {"dirty": "Dirty", "model": "Model", "residual": "Residual", "image": "Restored"}
 
 
@@ -39,7 +45,7 @@ class PlaneViews:
     header: Header
     #: By "dirty", "model", "residual" and "image". None if there is no such image.
     whole: dict[str, View | None]
-    #: An even sample of the magnitudes in σ, by "dirty" and "residual".
+    #: An even sample of the magnitudes in σ, by "dirty", "residual" and "residual in the mask".
     levels: dict[str, Array]
     #: The restored emission, and the vectors on it.
     close: View | None = None
@@ -49,44 +55,44 @@ class PlaneViews:
     def read(cls, run: FinishedRun, record: Record) -> "PlaneViews":
         views = cls(record, run.header, dict.fromkeys(_TITLES), {})
         sigma = (record["noise_jy"] or math.nan) * run.relative_noise(record)
+        searched = run.searched(record)
         for kind in _TITLES:
             if kind != "image" or run.has_restored:
                 image = run.dirty(record) if kind == "dirty" else run.read(kind, record)
                 if image is not None:
-                    views._keep(kind, image, sigma)
+                    views._keep(kind, image, np.broadcast_to(sigma, image.shape), searched)
                 del image
         return views
 
-    def _keep(self, kind: str, image: Array, sigma: Array | float) -> None:
+    def _keep(self, kind: str, image: Array, sigma: Array, searched: Array) -> None:
         self.whole[kind] = View.of(image)
         if kind in ("dirty", "residual"):
-            step = math.ceil(math.sqrt(image.size / _MOST_SAMPLES))
-            sample = (
-                np.abs(image[::step, ::step]) / np.broadcast_to(sigma, image.shape)[::step, ::step]
-            )
-            self.levels[kind] = sample[np.isfinite(sample) & (sample > 0)]
+            some = (slice(None, None, math.ceil(math.sqrt(image.size / _MOST_SAMPLES))),) * 2
+            sample = np.abs(image[some]) / sigma[some]
+            measured = np.isfinite(sample) & (sample > 0)
+            self.levels[kind] = sample[measured]
+            if kind == "residual" and not searched[some][measured].all():
+                self.levels["residual in the mask"] = sample[measured & searched[some]]
         beam = beams.from_record(self.record.get("restoring_beam"))
         if kind == "image" and np.iscomplexobj(image) and beam:
-            level = np.abs(image)
-            window = maps.window_around(level > (VECTOR_NSIGMA + 1) * sigma)
+            level = np.where(searched, np.abs(image) / sigma, 0)
+            window = maps.window_around(level > VECTOR_NSIGMA + 1)
             self.close = View.of(image, window, most=800)
             width = beams.to_pixels(beam, self.header).fwhm[1]
-            above = level > VECTOR_NSIGMA * sigma
-            self.vectors = maps.vectors(image, window, above, self.header, width)
+            self.vectors = maps.vectors(image, window, level > VECTOR_NSIGMA, self.header, width)
 
 
 def four_maps(views: PlaneViews) -> Figure:
     """Dirty, model, residual and restored: |P|, or the signed values of I or V."""
     record, header = views.record, views.header
     signed = record["stokes"] != "QU"
-    figure = new_figure(0.8 + 7.6 * np.clip(header.shape[0] / header.shape[1], 0.5, 1))
-    places = figure.add_gridspec(2, 2)
-    for index, (kind, view) in enumerate(views.whole.items()):
-        title = f"{_TITLES[kind]} {record['stokes'] if signed else '|P|'}"
+    titles = [f"{name} {record['stokes'] if signed else '|P|'}" for name in _TITLES.values()]
+    figure, (upper, lower) = sky_figure(header, [titles[:2], titles[2:]], 3.9)
+    for axes, (kind, view) in zip(upper + lower, views.whole.items(), strict=True):
         if view is None:
-            _absent(figure.add_subplot(places[index], title=title), "not available")
+            axes.set(xlim=(-0.5, header.shape[1] - 0.5), ylim=(-0.5, header.shape[0] - 0.5))
+            _say(axes, "not available")
             continue
-        axes = maps.sky_axes(figure, places[index], header, title)
         top = ceiling(view.values, percentile=99.5 if kind == "model" else 100)
         stretch = "linear" if kind == "residual" else "wide"
         per = "/pixel" if kind == "model" else "/beam"
@@ -101,8 +107,8 @@ def vector_map(views: PlaneViews) -> Figure:
     """The restored emission, close up, with its polarisation vectors."""
     beam = beams.from_record(views.record["restoring_beam"])
     assert beam and views.close and views.vectors is not None
-    figure = new_figure(7.8, 9.4)
-    axes = maps.sky_axes(figure, 111, views.header, "Restored |P| and electric vectors")
+    title = "Restored |P| and electric vectors"
+    figure, ((axes,),) = sky_figure(views.header, [[title]], 6.8, views.close.window)
     maps.draw(axes, views.close, ceiling(views.close.values), stretch="wide")
     maps.draw_vectors(axes, views.vectors)
     maps.draw_beam(axes, beam, views.header)
@@ -147,13 +153,9 @@ def distribution(axes: Any, views: PlaneViews) -> None:
     is_p = record["stokes"] == "QU"
     threshold = (record["threshold_jy"] or 0) / record["noise_jy"]
     edges = np.linspace(0, float(np.clip(1.1 * max(residual.max(), threshold), 6, 30)), 73)
-    for kind, colour in (("dirty", ORANGE), ("residual", BLUE)):
-        if (levels := views.levels.get(kind)) is not None and levels.size:
-            density = np.histogram(levels, edges)[0] / (levels.size * edges[1])
-            filled = kind == "residual"
-            axes.stairs(
-                density, edges, color=colour, fill=filled, alpha=0.5 if filled else 1, label=kind
-            )
+    for kind, levels in views.levels.items():
+        density = np.histogram(levels, edges)[0] / (residual.size * edges[1])
+        axes.stairs(density, edges, label=kind, **_HISTOGRAMS[kind])
     x = np.linspace(0, 7, 300)[1:]
     noise = (x if is_p else math.sqrt(2 / math.pi)) * np.exp(-(x**2) / 2)
     axes.plot(x, noise, color="black", lw=1.2, label="Rayleigh" if is_p else "Gaussian")
@@ -172,6 +174,10 @@ def curves(views: PlaneViews) -> Figure:
     return figure
 
 
+def _say(axes: Any, text: str) -> None:
+    axes.text(0.5, 0.5, text, ha="center", va="center", color=GREY, transform=axes.transAxes)
+
+
 def _absent(axes: Any, why: str) -> None:
-    axes.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=axes.transAxes)
+    _say(axes, why)
     axes.set(xticks=[], yticks=[])

@@ -3,7 +3,7 @@
 import io
 import math
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -22,6 +22,7 @@ _STYLE = {
     "axes.edgecolor": GREY,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-3, 5),
+    "axes.formatter.min_exponent": 5,
     "legend.frameon": False,
     "legend.fontsize": 9,
     "image.origin": "lower",
@@ -35,9 +36,9 @@ def style() -> AbstractContextManager[None]:
     return matplotlib.style.context(["default", _STYLE])
 
 
-def new_figure(height: float, width: float = WIDTH) -> Figure:
+def new_figure(height: float, width: float = WIDTH, layout: Any = "constrained") -> Figure:
     """Return a figure that needs no screen and that pyplot does not know of."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = Figure(figsize=(width, height), layout=layout)
     FigureCanvasAgg(figure)
     return figure
 

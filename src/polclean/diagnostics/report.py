@@ -23,8 +23,8 @@ _REASONS = {
     "diverged": "the residual began to grow, and the best state was kept",
     "stalled": "the residual stopped falling, and the best state was kept",
     "empty_mask": "the mask left no pixel to search",
-    "blank": "there is nothing in it to clean",
-    "failed": "it could not be cleaned",
+    "blank": "blank, with nothing to clean",
+    "failed": "an error left it blank",
 }
 
 
@@ -111,7 +111,7 @@ def _overview(run: FinishedRun) -> Table:
             "Unit": None
             if header.unit == "Jy/beam"
             else f"{header.unit}, written below as Jy/beam",
-            "Planes": "\n".join(f"{n} {why}: {_REASONS.get(why, '')}" for why, n in counts),
+            "Planes": "\n".join(f"{n:,}: {_REASONS.get(why, why)}" for why, n in counts),
             "Common beam": common and beams.describe(common),
             "Time": seconds and f"{seconds:.1f} s",
             "Cleaned by": f"polclean {summary.get('polclean_version', '')}",
@@ -149,7 +149,7 @@ def _plane_table(records: list[Record]) -> Table:
 
 def _plane(run: FinishedRun, record: Record) -> list[Block]:
     if record["stop_reason"] == "blank":
-        return [f"This plane is blank: {record.get('error') or _REASONS['blank']}."]
+        return [f"This plane is blank. {record.get('error') or 'It has nothing to clean.'}"]
     views, name = PlaneViews.read(run, record), record["stokes"].lower()
     caption = "The ellipse is the beam at half power, and grey pixels are blanked."
     if run.settings.get("input_is_residual"):
@@ -159,8 +159,9 @@ def _plane(run: FinishedRun, record: Record) -> list[Block]:
     blocks: list[Block] = [Picture(f"{name}-maps", to_png(plane_figures.four_maps(views)), caption)]
     if views.vectors is not None:
         caption = (
-            f"Vectors are drawn where |P| is above {VECTOR_NSIGMA:g}σ, at χ = ½ arg(Q + iU) from "
-            "north through east. They have one length, and are not corrected for Faraday rotation."
+            f"Vectors are drawn in the mask where |P| is above {VECTOR_NSIGMA:g}σ, at χ = "
+            "½ arg(Q + iU) from north through east. They have one length, and are not corrected "
+            "for Faraday rotation."
         ) + " No pixel is that bright." * (not len(views.vectors))
         blocks.append(Picture(f"{name}-vectors", to_png(plane_figures.vector_map(views)), caption))
     caption = (

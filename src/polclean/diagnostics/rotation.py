@@ -61,8 +61,11 @@ def run_experiment(
     angle: float = 45.0,
     log: Callable[[str], None] = lambda line: None,
 ) -> Experiment:
-    """Clean with both methods in both frames, in the precision of `observation.dirty`."""
-    standard, joint = (dataclasses.replace(settings, mode=m) for m in ("separate", "complex"))
+    """Clean with both methods in both frames, in the precision of `observation.dirty`.
+
+    Complex CLEAN goes first, and the other runs are given its σ, so that no difference between
+    the methods comes from their estimates of the noise.
+    """
 
     def clean(title: str, chosen: CleanSettings, degrees: float) -> CleanResult:
         result = _clean_in_frame(observation, chosen, degrees)
@@ -71,12 +74,18 @@ def run_experiment(
         log(f"{title}: {result.stop_reason} after {result.iterations:,} iterations")
         return result
 
-    methods = {
-        name: Method(clean(name, chosen, 0), clean(f"{name}, rotated", chosen, angle))
-        for name, chosen in (("standard", standard), ("complex", joint))
-    }
-    widened = _widen(joint, methods["complex"].original.noise)
-    matched = clean("complex, equal false alarms", widened, 0)
+    def in_both_frames(name: str, chosen: CleanSettings) -> Method:
+        return Method(clean(name, chosen, 0), clean(f"{name}, rotated", chosen, angle))
+
+    settings = dataclasses.replace(CleanSettings.from_settings(settings), mode="complex")
+    joint = in_both_frames("complex", settings)
+    noise = joint.original.noise
+    has_map = observation.noise_map is not None and not observation.noise_map_is_relative
+    if noise > 0 and not (settings.local_noise or has_map):
+        settings = dataclasses.replace(settings, noise=noise)
+    standard = in_both_frames("standard", dataclasses.replace(settings, mode="separate"))
+    matched = clean("complex, equal false alarms", _widen(settings, noise), 0)
+    methods = {"standard": standard, "complex": joint}
     return Experiment(angle, beam, methods, matched, relative_noise(observation.noise_map))
 
 

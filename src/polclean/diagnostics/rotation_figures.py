@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, Polygon
+from matplotlib.patches import Circle
 
 from polclean.diagnostics import maps, measures
 from polclean.diagnostics.maps import View
@@ -14,7 +15,6 @@ from polclean.diagnostics.plotting import (
     BLUE,
     GREEN,
     GREY,
-    ORANGE,
     RED,
     FluxUnit,
     ceiling,
@@ -22,6 +22,7 @@ from polclean.diagnostics.plotting import (
     to_png,
 )
 from polclean.diagnostics.rotation import Experiment
+from polclean.diagnostics.sky_axes import sky_figure
 from polclean.engine.data import Array
 from polclean.images import Header
 from polclean.pipeline.beams import to_sky
@@ -34,11 +35,12 @@ CAPTIONS = {
     "components": "Each model pixel in the Q-U plane. The dashed lines are the axes along which "
     "the image was cleaned. A few of the brightest components lie outside the plots.",
     "one-to-one-components": "Components from the two frames against each other, with their "
-    "difference beneath. Without a preferred frame, they lie on the grey line.",
+    "difference beneath. Without a preferred frame, they lie on the grey line. The green "
+    "line is fitted to all of them, including the brightest few outside the plots.",
     "one-to-one-restored": "The same for the pixels of the restored images.",
-    "thresholds": "What is left in the searched pixels. Standard CLEAN stops at a square, which "
-    "turns with the frame and leaves |P| up to √2 times the threshold. Complex CLEAN stops at a "
-    "circle. The dotted circle is the one that noise leaves as often as the square.",
+    "thresholds": "The density of what is left in the searched pixels. Standard CLEAN stops at a "
+    "square, which turns with the frame and leaves |P| up to √2 times the threshold. Complex CLEAN "
+    "stops at a circle. The dotted circle is the one that noise leaves as often as the square.",
     "models": "The models in the original frame. Green dots mark components off the source, "
     "whose outline is grey.",
     "residuals": "The residuals around the source. Where Q or U changes sign, standard CLEAN "
@@ -50,7 +52,7 @@ CAPTIONS = {
 def pictures(experiment: Experiment, source: Array, header: Header) -> Iterator[Picture]:
     """Yield a picture for each of `CAPTIONS`. Call it inside `plotting.style`."""
     methods = experiment.methods.values()
-    window = maps.window_around(source)
+    window = maps.window_around(source, spare=0.03)
     drawers = (
         lambda: _components(experiment),
         lambda: _one_to_one(experiment, [measures.component_pairs(m) for m in methods], "/pixel"),
@@ -94,7 +96,7 @@ def _one_to_one(
 ) -> Figure:
     figure = new_figure(4.5, 12)
     grid = figure.subplots(2, 4, sharex=True, sharey="row", height_ratios=(3, 1.2))
-    top = 1.08 * ceiling(*(part(pair[0]) for pair in pairs for part in _PARTS.values()))
+    top = 1.1 * ceiling(*(pair[0] for pair in pairs), percentile=99.5 if per == "/pixel" else 100)
     unit = FluxUnit.suiting(top)
     spread = 1.1 * max(ceiling(*(a - b for a, b in pairs), percentile=99.9), 1e-9 * top)
     fine = FluxUnit.suiting(spread)
@@ -119,59 +121,56 @@ def _one_to_one(
 def _draw_fit(axes: Any, fit: dict[str, Any], unit: FluxUnit) -> None:
     text = "too few to fit"
     if fit["slope"] is not None:
-        axes.axline((0, fit["intercept_jy"] / unit.janskys), slope=fit["slope"], color=GREEN, lw=1)
-        text = f"slope {fit['slope']:.6f}\nscatter {format_flux(fit['scatter_jy'])}"
+        axes.axline(
+            (0, fit["intercept_jy"] / unit.janskys), slope=fit["slope"], color=GREEN, lw=1, zorder=1
+        )
+        text = (
+            f"slope {fit['slope']:.6f}\nscatter {format_flux(fit['scatter_jy']).replace('u', 'µ')}"
+        )
     box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 2}
     axes.text(0.04, 0.96, text, va="top", transform=axes.transAxes, bbox=box)
 
 
 def _thresholds(experiment: Experiment) -> Figure:
-    figure = new_figure(3.9)
     standard, joint = experiment.methods.values()
     noise = experiment.noise or 1.0
-    panels = (
-        ("Standard CLEAN, original frame", standard.original, RED, 0.0),
-        (
-            f"Standard CLEAN, rotated by {experiment.angle:g}°",
+    panels = {
+        "Standard CLEAN, original frame": (standard.original, RED, 0.0),
+        f"Standard CLEAN, rotated by {experiment.angle:g}°": (
             standard.rotated,
             RED,
             experiment.angle,
         ),
-        ("Complex CLEAN, either frame", joint.original, BLUE, 0.0),
+        "Complex CLEAN": (joint.original, BLUE, 0.0),
+    }
+    radius, widened = (
+        np.nan_to_num([joint.original.threshold, experiment.matched.threshold]) / noise
     )
-    radius, widened = joint.original.threshold / noise, experiment.matched.threshold / noise
-    grid = figure.subplots(1, 3, sharey=True)
-    for axes, (title, result, colour, turn) in zip(grid, panels, strict=True):
-        left = (result.residual / experiment.relative_noise)[result.mask] / noise
-        _dots(axes, left.real, left.imag, colour)
+    reach = max(1.55 * radius, 4)
+    figure = new_figure(3.9)
+    for axes, (title, (result, colour, turn)) in zip(
+        figure.subplots(1, 3), panels.items(), strict=True
+    ):
+        left = result.residual / experiment.sigma if experiment.noise else result.residual
+        _density(axes, left[result.mask & np.isfinite(left)], reach, colour)
         q, u = (part.threshold / noise for part in result.parts or standard.original.parts)
-        corners = q * np.array([1, -1, -1, 1]) + 1j * u * np.array([1, 1, -1, -1])
+        corners = np.array([q + 1j * u, -q + 1j * u, -q - 1j * u, q - 1j * u, q + 1j * u])
         corners *= np.exp(-1j * np.radians(turn))
-        line: dict[str, Any] = {"fill": False, "lw": 1.1, "zorder": 3}
-        axes.add_patch(Polygon(np.stack([corners.real, corners.imag], 1), ec=ORANGE, **line))
-        axes.add_patch(Circle((0, 0), radius, ec="black", **line))
-        axes.add_patch(Circle((0, 0), widened, ec="black", ls=":", **line))
-        reach = max(
-            1.55 * radius,
-            1.1 * ceiling(joint.original.residual[joint.original.mask] / noise, percentile=50),
-            3,
-        )
+        axes.plot(corners.real, corners.imag, color="black", lw=1)
+        axes.add_patch(Circle((0, 0), radius, ec="black", lw=1, fill=False))
+        axes.add_patch(Circle((0, 0), widened, ec="black", lw=1, fill=False, ls=":"))
         _square(axes, reach, "residual (σ)")
         axes.set_title(title)
         axes.label_outer()
     return figure
 
 
-def _map_grid(figure: Figure, header: Header, titles: list[list[str]]) -> list[list[Any]]:
-    places = figure.add_gridspec(len(titles), len(titles[0]))
-    grid = [
-        [maps.sky_axes(figure, places[i, j], header, title) for j, title in enumerate(row)]
-        for i, row in enumerate(titles)
-    ]
-    for i, row in enumerate(grid):
-        for j, axes in enumerate(row):
-            maps.inner_labels_off(axes, left=j == 0, bottom=i == len(grid) - 1)
-    return grid
+def _density(axes: Any, values: Array, reach: float, colour: str) -> None:
+    edges = np.linspace(-reach, reach, 141)
+    counts = np.histogram2d(values.imag, values.real, [edges, edges])[0]
+    shades = LinearSegmentedColormap.from_list("", ["white", colour, "black"])
+    norm = LogNorm(0.3, 3 * max(counts.max(), 10))
+    axes.imshow(counts, shades, norm, extent=(-reach, reach) * 2)
 
 
 def _titles(experiment: Experiment, *quantities: str) -> list[list[str]]:
@@ -179,10 +178,9 @@ def _titles(experiment: Experiment, *quantities: str) -> list[list[str]]:
 
 
 def _models(experiment: Experiment, source: Array, header: Header) -> Figure:
-    figure = new_figure(9.2)
     models = [method.original.model for method in experiment.methods.values()]
     top, outline = ceiling(*models, percentile=99), View.of(source)
-    grid = _map_grid(figure, header, _titles(experiment, "model Q", "model U"))
+    figure, grid = sky_figure(header, _titles(experiment, "model Q", "model U"), 4.2, no_bar=[0])
     for row, model in zip(grid, models, strict=True):
         for axes, part in zip(row, _PARTS.values(), strict=True):
             view = View.of(part(model))
@@ -197,12 +195,11 @@ def _models(experiment: Experiment, source: Array, header: Header) -> Figure:
 
 
 def _residuals(experiment: Experiment, window: maps.Window, header: Header) -> Figure:
-    figure = new_figure(6.8, 12)
-    views = [View.of(method.original.residual, window) for method in experiment.methods.values()]
+    residuals = [method.original.residual for method in experiment.methods.values()]
+    views = [View.of(residual, window, peaks=False) for residual in residuals]
     top = ceiling(*(view.values for view in views), percentile=99.9)
-    grid = _map_grid(
-        figure, header, _titles(experiment, "residual Q", "residual U", "residual |P|")
-    )
+    titles = _titles(experiment, "residual Q", "residual U", "residual |P|")
+    figure, grid = sky_figure(header, titles, 3.1, window, no_bar=[0])
     for (q, u, p), view in zip(grid, views, strict=True):
         maps.draw(q, view, top, signed=True, bar=False)
         maps.draw(u, View(view.values.imag, view.step, window), top, signed=True)
@@ -211,11 +208,10 @@ def _residuals(experiment: Experiment, window: maps.Window, header: Header) -> F
 
 
 def _restored(experiment: Experiment, window: maps.Window, header: Header) -> Figure:
-    figure = new_figure(3.7, 12)
     levels = [np.abs(experiment.restored(m.original)) for m in experiment.methods.values()]
     views = [View.of(level, window) for level in (*levels, levels[1] - levels[0])]
     titles = ["Standard CLEAN, restored |P|", "Complex CLEAN, restored |P|", "Complex − standard"]
-    ((standard, joint, difference),) = _map_grid(figure, header, [titles])
+    figure, ((standard, joint, difference),) = sky_figure(header, [titles], 3.1, window, no_bar=[0])
     top = ceiling(views[1].values, percentile=99.95)
     maps.draw(standard, views[0], top, stretch="wide", bar=False)
     maps.draw(joint, views[1], top, stretch="wide")

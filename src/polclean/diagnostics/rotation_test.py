@@ -10,14 +10,17 @@ import numpy as np
 
 from polclean import __version__
 from polclean.diagnostics import measures, page, plotting, rotation_figures
+from polclean.diagnostics.memory import require_memory
 from polclean.diagnostics.options import NOT_FOR_ROTATION, RotationSettings
 from polclean.diagnostics.outputs import staged
-from polclean.diagnostics.rotation import run_experiment
-from polclean.engine import Observation, needs_compiling
+from polclean.diagnostics.rotation import Experiment, run_experiment
+from polclean.engine import Observation, memory_needed, needs_compiling
 from polclean.engine.inputs import is_blank
 from polclean.errors import InputError
-from polclean.pipeline import Inputs, Observations, beams, find_inputs, resources
+from polclean.images import Beam
+from polclean.pipeline import Inputs, Observations, beams, find_inputs
 from polclean.pipeline.records import strict
+from polclean.pipeline.summary import kind_of
 from polclean.quantities import format_flux
 from polclean.settings import Settings
 
@@ -25,13 +28,14 @@ _STEM = "rotation-test"
 _FILES = [f"{_STEM}.{kind}" for kind in ("json", "txt", "html")]
 _FILES += [f"{name}.png" for name in rotation_figures.CAPTIONS]
 _TYPES = {"double": np.dtype(np.complex128), "single": np.dtype(np.complex64)}
-#: Five results are kept, which about doubles what one run needs.
-_MEMORY_FACTOR = 2
+#: Complex images held beside the engine's own: five results, four of them with parts or copies.
+_IMAGES_KEPT = 22
 
 
-def rotation_test(
-    *, log: Callable[[str], None] = lambda line: None, **keywords: Any
-) -> dict[str, Any]:
+Log = Callable[[str], None]
+
+
+def rotation_test(*, log: Log = lambda line: None, **keywords: Any) -> dict[str, Any]:
     """Run the experiment, fill the folder `out`, and return what rotation-test.json holds.
 
     The keywords are the options of ``polclean rotation-test``, with underscores.
@@ -39,34 +43,16 @@ def rotation_test(
     settings = RotationSettings.from_keywords(keywords)
     if not settings.out:
         raise InputError("No out is given. It is the folder for the results.")
-    inputs = find_inputs(settings)
-    truth = _find_truth(settings)
-    dtype = _TYPES[settings.precision]
-    resources.plan(settings, inputs, _MEMORY_FACTOR * dtype.itemsize // 2, tasks=1)
-    prefix = Path(settings.out).absolute() / _STEM
+    inputs, truth = find_inputs(settings), _find_truth(settings)
+    _check_memory(settings, inputs)
+    prefix, read = Path(settings.out).absolute() / _STEM, (truth or inputs).paths() + inputs.paths()
     with (
         Observations(settings, inputs) as planes,
-        staged(
-            prefix, _FILES, settings.overwrite, (truth or inputs).paths() + inputs.paths()
-        ) as folder,
+        staged(prefix, _FILES, settings.overwrite, read) as folder,
     ):
         channel, observation = _choose_plane(planes, settings.channel)
-        beam = planes.beam(channel)
-        sky = _read_truth(settings, truth, channel)
-        if needs_compiling():
-            log("Compiling the kernels. This takes some seconds, and happens once.")
-        try:
-            experiment = run_experiment(
-                replace(observation, dirty=observation.dirty.astype(dtype)),
-                settings,
-                beams.to_pixels(beam, inputs.header),
-                settings.angle,
-                log,
-            )
-        except InputError as error:
-            raise InputError(
-                f"{inputs.dirty['Q'].name} with PSF {inputs.psf.name}: {error}"
-            ) from None
+        beam, sky = planes.beam(channel), _read_truth(settings, truth, channel)
+        experiment = _experiment(observation, settings, inputs, beam, log)
         source = measures.source_region(experiment, sky)
         numbers = {
             "program": f"polclean {_STEM} {__version__}",
@@ -78,16 +64,42 @@ def rotation_test(
             "source_pixels": np.count_nonzero(source),
             **measures.measure(experiment, source, sky),
         }
-        warnings = [*inputs.warnings, *planes.warnings]
-        warnings += [
-            f"{name}: {line}" for name, run in runs(numbers).items() for line in run["warnings"]
-        ]
+        warnings = [*inputs.warnings, *planes.warnings, *_warnings_of_runs(numbers)]
         numbers = strict(numbers | {"warnings": warnings})
         with plotting.style():
-            _write(
-                folder, numbers, list(rotation_figures.pictures(experiment, source, inputs.header))
-            )
+            pictures = list(rotation_figures.pictures(experiment, source, inputs.header))
+        _write(folder, numbers, pictures)
     return numbers
+
+
+def _check_memory(settings: RotationSettings, inputs: Inputs) -> None:
+    shape, itemsize = inputs.header.shape, _TYPES[settings.precision].itemsize
+    need = memory_needed(shape, inputs.psf.header.shape, settings, itemsize // 2)
+    need += _IMAGES_KEPT * shape[0] * shape[1] * itemsize
+    way_out = "Cut the image down, or set precision to single."
+    require_memory(need, f"Testing {inputs.dirty['Q'].name}", way_out, settings.memory_limit)
+
+
+def _experiment(
+    observation: Observation, settings: RotationSettings, inputs: Inputs, beam: Beam, log: Log
+) -> Experiment:
+    if needs_compiling():
+        log("Compiling the kernels. This takes some seconds, and happens once.")
+    observation = replace(observation, dirty=observation.dirty.astype(_TYPES[settings.precision]))
+    in_pixels = beams.to_pixels(beam, inputs.header)
+    try:
+        return run_experiment(observation, settings, in_pixels, settings.angle, log)
+    except InputError as error:
+        raise InputError(f"{inputs.dirty['Q'].name} with PSF {inputs.psf.name}: {error}") from None
+
+
+def _warnings_of_runs(numbers: dict[str, Any]) -> list[str]:
+    """Each kind of warning once, with the runs that gave it."""
+    kinds: dict[str, dict[str, str]] = {}
+    for title, run in runs(numbers).items():
+        for warning in run["warnings"]:
+            kinds.setdefault(kind_of(warning), {})[title] = warning
+    return [f"{next(iter(kind.values()))} ({'; '.join(kind)})" for kind in kinds.values()]
 
 
 def _find_truth(settings: RotationSettings) -> Inputs | None:

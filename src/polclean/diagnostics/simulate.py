@@ -11,6 +11,7 @@ import numpy as np
 
 from polclean import __version__
 from polclean.diagnostics.imager import Imager, choose_cell, cut_psf, observe
+from polclean.diagnostics.memory import require_memory
 from polclean.diagnostics.options import SimulationSettings
 from polclean.diagnostics.outputs import SIMULATED, staged
 from polclean.diagnostics.skies import SKIES
@@ -20,7 +21,6 @@ from polclean.engine.data import Array
 from polclean.errors import InputError
 from polclean.images import Header, create_image
 from polclean.pipeline import beams
-from polclean.pipeline.limits import GIB, memory_limits
 
 _RIGHT_ASCENSION = 150.0
 #: A channel is sampled at this fractional spacing, and at no more frequencies than this.
@@ -61,12 +61,8 @@ def _complete(settings: SimulationSettings) -> SimulationSettings:
     """Refuse what cannot be done, and fill in the defaults that depend on other settings."""
     if not settings.out or settings.out.endswith("/") or Path(settings.out).name in ("", ".."):
         raise InputError("out must be the prefix of the files, such as sim or data/sim.")
-    need, limit = _BYTES_PER_PIXEL * settings.size**2, min(memory_limits())
-    if need > limit.bytes:
-        raise InputError(
-            f"size {settings.size} needs about {need / GIB:.3g} GiB of memory, but {limit.source} "
-            f"allows {limit.bytes / GIB:.3g} GiB. Choose a smaller size."
-        )
+    need = _BYTES_PER_PIXEL * settings.size**2
+    require_memory(need, f"size {settings.size}", "Choose a smaller size.")
     telescope = TELESCOPES[settings.telescope]
     usual = {
         "declination": telescope.declination,
