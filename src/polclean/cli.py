@@ -1,12 +1,11 @@
 """The polclean command. Nothing heavy is imported until a subcommand needs it."""
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from polclean import __version__
+from polclean import __version__, startup
 from polclean.diagnostics.commands import add_commands
 from polclean.errors import InputError, PolcleanError
 from polclean.interrupts import Terminated, prompt_interrupts
@@ -27,7 +26,8 @@ _RUN_USAGE = """\
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **keywords: Any) -> None:
         # An abbreviation in a user's script would break when an option is added.
-        super().__init__(*args, **(keywords | {"allow_abbrev": False}))
+        keywords["allow_abbrev"] = False
+        super().__init__(*args, **keywords)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
@@ -105,9 +105,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # σ in an ASCII log is no reason to stop.
-    # polclean has its own threads and little use for BLAS, whose idle ones spin at start-up.
-    if "numpy" not in sys.modules:
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if argv is None:
+        startup.hurry()
     try:
         with prompt_interrupts():
             args = _parse(argv)

@@ -98,7 +98,7 @@ def _parse_yaml(text: str) -> dict[str, Any]:
         raise InputError(f"it is not valid YAML: {' '.join(str(error).split())}") from None
     if root is None or root.tag == _YAML_NULL:
         return {}
-    if root.id != "mapping":
+    if not isinstance(root, yaml.MappingNode):
         raise InputError("it holds no settings. Lines read like threshold: 2mJy.")
     return _as_typed(root, depth=3)
 

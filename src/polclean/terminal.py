@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
+from polclean import startup
 from polclean.quantities import format_flux
 from polclean.settings import Settings
 
@@ -30,8 +31,14 @@ def run_with_display(settings: Settings) -> dict[str, Any]:
     from polclean.pipeline import run_with
 
     display = _Bar() if sys.stderr.isatty() and not settings.quiet else _Lines(settings.quiet)
+
+    def progress(state: "RunProgress") -> None:
+        if 0 < state.planes_done < state.planes:
+            startup.loaded()
+        display.progress(state)
+
     with contextlib.closing(display):
-        summary = run_with(settings, display.progress, display.log)
+        summary = run_with(settings, progress, display.log)
     if not settings.quiet:
         say("\n".join(closing_lines(summary)))
     return summary
@@ -143,6 +150,8 @@ def closing_lines(summary: dict[str, Any]) -> Iterator[str]:
         if plane["instrumental_direction_deg"] is not None and len(planes) <= 3:
             angle = plane["instrumental_direction_deg"]
             yield f"The noise's major axis is at {angle:.1f} deg in the Q-U plane."
+    if summary["inputs"]["mosaic"] and summary["settings"]["threshold"]:
+        yield "The threshold given holds at the mosaic's noisiest pixel; the table is for its best."
     out = Path(summary["settings"]["out"])
     endings = [Path(path).name.removeprefix(out.name) for path in summary["products"].values()]
     yield ""

@@ -111,7 +111,8 @@ def _check_psf(inputs: "Inputs") -> None:
         )
     if any(Path(psf.paths[0]).samefile(source.paths[0]) for source in inputs.dirty.values()):
         raise InputError(f"{psf.name} is given as both the image and its PSF.")
-    _check_channels(q, psf, one_serves_all=True)
+    if psf.header.axis("pointing") or not inputs.is_mosaic:  # Else its third axis lists pointings.
+        _check_channels(q, psf, one_serves_all=True)
 
 
 def doubts(inputs: "Inputs", settings: Settings) -> Iterator[str]:
@@ -127,8 +128,11 @@ def doubts(inputs: "Inputs", settings: Settings) -> Iterator[str]:
             f"The one plane of {inputs.psf.name} is used for a {_bandwidth(q):.0%} bandwidth, "
             "over which the true PSF changes in size. Give a PSF per channel."
         )
-    if q.is_mosaic and not inputs.psf.is_mosaic:
-        yield f"{q.name} is a mosaic, but {inputs.psf.name} is one PSF, not one per pointing."
+    if q.is_mosaic and not inputs.is_mosaic:
+        yield (
+            f"{q.name} is a mosaic, but is cleaned as one field, because {inputs.psf.name} "
+            "has no plane per pointing."
+        )
     if model := inputs.prefix and naming.tclean_product(inputs.prefix, "model"):
         yield from _doubt_tclean_model(model, inputs, settings)
 

@@ -1,5 +1,6 @@
 """Planes on Dask. Workers read their own planes and save the results; only names travel."""
 
+import asyncio
 import logging
 import os
 import pickle
@@ -45,7 +46,7 @@ def existing(scheduler: str, bytes_per_worker: int) -> Iterator[Any]:
         limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
         if limits and all(limits) and max(limits) < bytes_per_worker:
             raise InputError(
-                f"A plane needs about {bytes_per_worker / GIB:.3g} GiB of memory, but the cluster's "
+                f"A plane needs about {bytes_per_worker / GIB:.3g} GiB of memory, but the "
                 f"workers have {max(limits) / GIB:.3g} GiB each. Start fewer, larger workers."
             )
         yield client
@@ -95,7 +96,8 @@ def _spawning_leaves_no_trace() -> Iterator[None]:
     finally:
         sys.modules["__main__"] = main
         for name in dask.config.get("distributed.nanny.pre-spawn-environ").keys() | {
-            "PYTHONHASHSEED"
+            "PYTHONHASHSEED",
+            "__DASK_PARENT_PID",
         }:
             os.environ.pop(name, None)
             if name in environment:
@@ -123,18 +125,26 @@ def clean_on(
     }
     try:
         for future in distributed.as_completed(submitted, loop=client.loop):
-            try:
-                future.result()
-                yield submitted[future], None
-            except distributed.KilledWorker:
-                yield submitted[future], "every worker that took it up died. Is memory short?"
-            except CancelledError as error:
-                raise PolcleanError(f"The Dask scheduler dropped the work ({error}).") from None
-            except ImportError as error:
-                raise PolcleanError(f"A worker lacks a package ({error}). Install it.") from None
+            reason = _failure(future)
+            future.release()  # Or Dask would do it again if the worker that did it were lost.
+            yield submitted[future], reason
     finally:
         for future in (*submitted, shared):
             future.release()
+
+
+def _failure(future: Any) -> str | None:
+    try:
+        future.result()
+    except distributed.KilledWorker:
+        return "every worker that took it up died. Is memory short?"
+    except (CancelledError, asyncio.CancelledError):
+        raise PolcleanError(
+            "The Dask scheduler was lost, or dropped the work. Run again with resume."
+        ) from None
+    except ImportError as error:
+        raise PolcleanError(f"A worker lacks a package ({error}). Install it there.") from None
+    return None
 
 
 class _Planes:

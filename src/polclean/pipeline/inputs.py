@@ -48,6 +48,13 @@ class Inputs:
     def header(self) -> Header:
         return self.dirty["Q"].header
 
+    @property
+    def is_mosaic(self) -> bool:
+        """Whether the PSF has a plane per pointing. An ordinary one can inherit a mostable."""
+        header = self.psf.header
+        per_pointing = header.axis("pointing") or header.nchan not in (1, self.header.nchan)
+        return self.psf.is_mosaic and bool(per_pointing)
+
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """The precision of the products. Finding it reads a plane."""
@@ -84,7 +91,7 @@ class Inputs:
             "shape": list(self.header.shape),
             "channels": self.header.nchan,
             "stokes": list(self.dirty),
-            "mosaic": self.dirty["Q"].is_mosaic,
+            "mosaic": self.is_mosaic,
         }
 
     def sources(self) -> Iterator[tuple[str, Source]]:
@@ -163,7 +170,7 @@ def _by_image(path: str, settings: Settings) -> Inputs:
 def _one_image(path: str, prefix: str | None, settings: Settings) -> Inputs:
     source = Source.open(path)
     if not set(settings.stokes) <= set(source.header.stokes):
-        *others, last = settings.stokes
+        *others, last = list(settings.stokes)
         raise InputError(
             f"{path} has {source.contents()}; {', '.join(others)} and {last} are needed. "
             "Image again with stokes='IQUV', or name separate images with q and u."

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +68,7 @@ class Job:
         with FileStorage(self.scratch) if self.scratch else nullcontext(InMemory()) as storage:
             try:
                 each = self._load_each(planes, loaded, errors)
-                results = engine.clean_joined(each, self.settings, relay, storage)
+                results = engine.clean_joined(each, self._engine_settings(planes), relay, storage)
             except Exception as error:
                 if relay.busy:
                     raise
@@ -110,6 +110,18 @@ class Job:
         entry.record["error"] = reason
         entry.record["warnings"].append(f"Not cleaned, and left blank: {reason}")
         return self._finish(entry, _untouched(dirty))
+
+    def _engine_settings(self, planes: Sequence[Plane]) -> Settings:
+        """As in moscsdi, no pixel of a MIRIAD mosaic is left above a threshold given in Jy.
+
+        The engine's threshold is for the most sensitive pixel, and rises with σ(x,y).
+        """
+        threshold = self.settings.threshold
+        if not threshold or (sigma := self.observations.mosaic_noise(planes[0])) is None:
+            return self.settings
+        return replace(
+            self.settings, threshold=threshold * float(np.nanmin(sigma) / np.nanmax(sigma))
+        )
 
     @property
     def _files(self) -> str:
@@ -161,8 +173,6 @@ class Job:
                     raise
         frequencies = self.observations.header.frequencies
         record = {
-            "channel": plane.channel,
-            "stokes": plane.stokes,
             "frequency_hz": None if frequencies is None else frequencies[plane.channel],
             "blank": blank,
             "error": None,
@@ -175,7 +185,7 @@ class Job:
         return _Loaded(plane, beam, record)
 
     def _finish(self, entry: _Loaded, result: CleanResult) -> Finished:
-        record = {"channel": None, "stokes": None} | records.describe(result) | entry.record
+        record: dict[str, Any] = entry.plane._asdict() | records.describe(result) | entry.record
         record["warnings"] += result.warnings
         finished = Finished(record, result.model, result.residual, result.mask)
         if self.settings.restoration:

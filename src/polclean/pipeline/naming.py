@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from polclean.errors import InputError
 from polclean.images import is_image
@@ -16,7 +17,9 @@ _SUFFIXES = ("", ".fits", ".tt0", ".tt0.fits")
 def with_absolute_paths(settings: Settings) -> Settings:
     """Return settings that mean the same in any working directory, as a worker's or a report's."""
     names = ("image", "q", "u", "i", "v", "psf", "noise_map", "pb", "out")
-    changes = {name: _absolute(path) for name in names if (path := getattr(settings, name))}
+    changes: dict[str, Any] = {
+        name: _absolute(path) for name in names if (path := getattr(settings, name))
+    }
     if settings.mask and os.path.lexists(settings.mask):
         changes["mask"] = _absolute(settings.mask)
     if settings.start_model:

@@ -1,5 +1,6 @@
 """From the input files to the engine's `Observation`, one plane at a time."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ _PSF_DIFFERENCE = 1e-3
 _BEAM_AREA_FACTOR = 2.0
 #: The noise is compared between pixels with a primary beam above the first and below the second.
 _PB_CENTRE, _PB_EDGE = 0.8, 0.5
-_FEWEST_NOISE_PIXELS = 2000
+_FEWEST_NOISE_PIXELS = 1000
 
 
 class Observations:
@@ -74,10 +75,20 @@ class Observations:
         )
         if self.inputs.pb:
             observation = self._with_primary_beam(observation, self.inputs.pb, plane)
-        if self._sigma_is_open(observation) and self.inputs.psf.is_mosaic:
-            sigma = _mosaic_noise(observation)
+        if (sigma := self.mosaic_noise(plane)) is not None:
+            # The mostable's levels are theoretical, so only their shape is trusted.
             observation = replace(observation, noise_map=sigma, noise_map_is_relative=True)
         return observation
+
+    def mosaic_noise(self, plane: Plane) -> Array | None:
+        """Return a MIRIAD mosaic's own σ(x,y), unless the settings give another."""
+        source, given = self.inputs.dirty[plane.parameters[0]], self.settings
+        flat_sky = given.pb and given.normalisation == "flat-sky"
+        if given.noise_map or given.local_noise or flat_sky:
+            return None
+        if not (self.inputs.is_mosaic and source.is_mosaic):
+            return None
+        return images.mosaic_noise(*self._reader.locate(source, plane.channel))
 
     def beam(self, channel: int = 0, stokes: str = "QU") -> Beam:
         """Return the plane's own beam: the one in the PSF's header, or else a fitted one."""
@@ -131,7 +142,7 @@ class Observations:
 
     def _response(self, plane: Plane) -> Array | list[Pointing]:
         psf = self.inputs.psf
-        if psf.is_mosaic:
+        if self.inputs.is_mosaic:
             dirty, channel = self._reader.locate(
                 self.inputs.dirty[plane.parameters[0]], plane.channel
             )
@@ -154,13 +165,13 @@ class Observations:
     def _mask(self, plane: Plane) -> Array | None:
         mask = self.inputs.mask
         if not isinstance(mask, Source):
-            return images.region_mask(mask, self.header, plane.channel) if mask else None
+            return images.region_mask(mask, self.header, *plane) if mask else None
         planes = np.nan_to_num(self._distinct(mask, plane))
         if (planes < 0).any() or (planes != np.round(planes)).any():
             self.warnings.append(
                 f"The mask {mask.name} has values other than 1 and 0. All but 0 count as 1."
             )
-        return planes.any(axis=0)
+        return np.asarray(planes.any(axis=0))
 
     def _noise_map(self, plane: Plane) -> Array | None:
         if not self.inputs.noise_map:
@@ -170,17 +181,14 @@ class Observations:
             return np.where(np.minimum(sigma, other[0]) > 0, np.hypot(sigma, other[0]), 0) / 2**0.5
         return sigma
 
-    def _sigma_is_open(self, observation: Observation) -> bool:
-        """Whether nothing yet says how σ varies over the image."""
-        return observation.noise_map is None and not self.settings.local_noise
-
     def _with_primary_beam(self, observation: Observation, pb: Source, plane: Plane) -> Observation:
         gain = np.nan_to_num(self._reader.read(pb, plane.channel, plane.parameters[0]))
         inside = gain > self.settings.pb_limit
         mask = inside if observation.mask is None else inside & observation.mask
         observation = replace(observation, mask=mask)
         # A primary beam that only pb_limit asked for is there only to bound the search.
-        if not (self.settings.pb and self._sigma_is_open(observation) and inside.any()):
+        given = self.settings
+        if not given.pb or given.noise_map or given.local_noise or not inside.any():
             return observation
         gain = gain / gain.max()
         seen = _normalisation_seen(observation.dirty, gain)
@@ -195,16 +203,11 @@ class Observations:
         return replace(observation, noise_map=sigma, noise_map_is_relative=True)
 
 
-def _fit(response: object) -> Gaussian:
+def _fit(response: Array | Sequence[Pointing]) -> Gaussian:
     if isinstance(response, np.ndarray):
         return fit_beam(response)
-    assert isinstance(response, list)
     fits = [fit_beam(field.psf) for field in response]
     return Gaussian(*np.mean([(fit.xx, fit.yy, fit.xy) for fit in fits], axis=0).tolist())
-
-
-def _mosaic_noise(observation: Observation) -> Array:
-    raise NotImplementedError
 
 
 def _normalisation_seen(dirty: Array, gain: Array) -> str | None:

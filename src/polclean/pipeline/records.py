@@ -33,7 +33,7 @@ class Finished:
 
 def describe(result: CleanResult) -> dict[str, Any]:
     """Return what the summary says of the engine's result."""
-    record = {
+    record: dict[str, Any] = {
         "stop_reason": result.stop_reason,
         "iterations": result.iterations,
         "noise_jy": result.noise,

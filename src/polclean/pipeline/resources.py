@@ -79,9 +79,10 @@ def _plane_bytes(settings: Settings, inputs: Inputs, itemsize: int) -> int:
     # Reals per pixel that the engine's own estimate leaves to its caller.
     held = 2 * bool(inputs.start_model) + 2 * bool(inputs.noise_map) + 3 * bool(inputs.pb)
     held += 2 * settings.rmtools
-    if inputs.psf.is_mosaic:
+    if inputs.is_mosaic:
         # Each pointing has its PSF and transform, and a beam and weight over twice its width.
-        pointings = psf.size("pointing") * math.prod(psf.shape) * (6 + 4 * 4)
+        count = psf.size("pointing" if psf.axis("pointing") else "channel")
+        pointings = count * math.prod(psf.shape) * (6 + 4 * 4)
         held += 3 + pointings // math.prod(shape)
     return memory_needed(shape, psf.shape, settings, itemsize) + held * math.prod(shape) * itemsize
 

@@ -64,7 +64,7 @@ class Staging:
                 for path in (self._old, self.new, self.scratch, self._journal.with_suffix(".tmp")):
                     remove(path)
                 _prune(self.saved)
-            if [path.name for path in self.folder.iterdir()] == [_LOCK]:
+            if all(path.stem == Path(_LOCK).stem for path in self.folder.iterdir()):
                 (self.folder / _LOCK).unlink()
         self._unlock()
         with contextlib.suppress(OSError):
