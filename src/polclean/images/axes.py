@@ -36,7 +36,8 @@ _LONG_NAMES = {"FREQUENCY": "FREQ", "VELOCITY": "VRAD", "FELOCITY": "VOPT-F2W", 
 #: FITS's codes, with the three that AIPS and CASA add for derived images, under CASA's names.
 STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 5, "PFlinear": 6, "Pangle": 7}
 STOKES_CODES |= {"RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7, "YX": -8}
-_STOKES_NAMES = {code: name for name, code in STOKES_CODES.items()}
+_STOKES_NAMES: dict[float, str] = {code: name for name, code in STOKES_CODES.items()}
+_STOKES_NAMES |= {128: "Ptotal", 129: "Plinear"}  # As CASA's exportfits writes them.
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ def frequency_axis(frequencies: Sequence[float] | Array, width: float) -> Axis:
 def stokes_names(axis: Axis) -> tuple[str, ...]:
     """Name the planes of a Stokes axis. Codes that mean nothing give no names at all."""
     codes = axis.values() if axis.size <= len(STOKES_CODES) else [math.nan]
-    names = [_STOKES_NAMES.get(round(code, 3), "") for code in map(float, codes)]  # type: ignore[call-overload]
+    names = [_STOKES_NAMES.get(round(code, 3), "") for code in map(float, codes)]
     return tuple(names) if all(names) else ()
 
 

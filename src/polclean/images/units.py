@@ -33,9 +33,11 @@ def brightness_unit(text: str) -> tuple[str, float]:
     ``mJy/beam`` gives ("Jy/beam", 0.001). A unit that is not based on the jansky is kept.
     """
     text = text.strip()
-    match = _BRIGHTNESS.fullmatch(text)
+    # astropy puts the factors in alphabetical order: "beam-1 Jy".
+    ordered = re.sub(r"^(\w+-1) (\w+)$", r"\2 \1", text)
+    match = _BRIGHTNESS.fullmatch(ordered)
     # In capitals, MJY is how AIPS spells mJy. MJy is a megajansky, which is no unit of ours.
-    if not match or text.startswith("MJy"):
+    if not match or ordered.startswith("MJy"):
         return text, 1.0
     per = (match["per"] or match["inverse"] or "").lower()
     unit = "Jy" if not per else "Jy/beam" if per.startswith("b") else "Jy/pixel"

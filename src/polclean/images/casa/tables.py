@@ -4,6 +4,7 @@ Arrays go in and out in NumPy's order, slowest axis first. Corners are in CASA's
 """
 
 import contextlib
+import functools
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -29,13 +30,11 @@ class Table:
 
     @classmethod
     def open(cls, path: Path) -> "Table":
-        return cls(import_module(cls.module).table(str(path), ack=False))
+        return cls(_casacore_table()(str(path), ack=False))
 
     @classmethod
     def create(cls, path: Path, columns: Record, managers: Record, rows: int) -> "Table":
-        tool = import_module(cls.module).table(str(path), columns, dminfo=managers, ack=False)
-        tool.addrows(rows)  # Rows made with the table would be filled from a whole cube in memory.
-        return cls(tool)
+        return cls(_casacore_table()(str(path), columns, nrow=rows, dminfo=managers, ack=False))
 
     def keywords(self) -> Record:
         return self.tool.getkeywords()
@@ -89,6 +88,13 @@ class CasatoolsTable(Table):
     def put(self, column: str, first: Sequence[int], last: Sequence[int], values: Array) -> None:
         values = np.ascontiguousarray(values).T
         self.tool.putcellslice(column, 0, values, list(first), list(last), [1] * len(first))
+
+
+@functools.cache
+def _casacore_table() -> Any:
+    """Return python-casacore's table class without its row buffer, which would hold the cube."""
+    table = import_module(Table.module).table
+    return type("table", (table,), {"_makerow": lambda self: setattr(self, "_row", None)})
 
 
 def backend() -> type[Table]:

@@ -97,14 +97,12 @@ def _region(line: Line, geometry: _Geometry) -> Region:
     kind, values = line.kind, line.values
     if kind == "poly":
         return Region(Polygon(np.array([geometry.point(pair) for pair in values])))
-    centre = geometry.point(values[0])
     if kind == "box":
-        return Region(_box(centre, geometry.point(values[1])))
-    if kind == "centerbox":
-        half = np.hypot(*geometry.axes(values[0], values[1], 0, 0.5))
-        return Region(_box(centre - half, centre + half))
-    if kind == "rotbox":
-        return Region(rectangle(centre, geometry.axes(values[0], values[1], _angle(values[2]), 0.5)))
+        return Region(_box(values[0], values[1], geometry))
+    centre = geometry.point(values[0])
+    if kind in ("centerbox", "rotbox"):
+        angle = _angle(values[2]) if kind == "rotbox" else 0
+        return Region(rectangle(centre, geometry.axes(values[0], values[1], angle, 0.5)))
     if kind == "ellipse":
         return Region(Ellipse(centre, geometry.axes(values[0], values[1], _angle(values[2]) + 90)))
     radii = [values[1]] if kind == "circle" else values[1]
@@ -116,8 +114,14 @@ def _region(line: Line, geometry: _Geometry) -> Region:
     return Region(circles[1], hole=circles[0])
 
 
-def _box(corner: Array, opposite: Array) -> Polygon:
-    return rectangle((corner + opposite) / 2, np.diag(opposite - corner) / 2)
+def _box(corner: list[str], opposite: list[str], geometry: _Geometry) -> Polygon:
+    """A box on the sky has its corners on two meridians and two parallels."""
+    if _in_pixels(corner) or _in_pixels(opposite):
+        low, high = np.sort([geometry.point(corner), geometry.point(opposite)], axis=0)
+        # CASA compares in single precision, so a corner typed near a pixel's centre takes it in.
+        return rectangle((low + high) / 2, np.diag((high - low) / 2 + 2e-4))
+    pairs = corner, [opposite[0], corner[1]], opposite, [corner[0], opposite[1]]
+    return Polygon(np.array([geometry.point(pair) for pair in pairs]))
 
 
 def _split(text: str) -> tuple[float, str]:

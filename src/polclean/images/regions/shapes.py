@@ -68,7 +68,9 @@ class Region:
     channels: range = range(MAX_PLANES)
 
     def paint(self, mask: Array) -> None:
-        low, high = np.clip(np.add(self.shape.bounds(), [[-1], [2]]), 0, mask.shape[::-1]).astype(int)
+        low, high = np.clip(np.add(self.shape.bounds(), [[-1], [2]]), 0, mask.shape[::-1]).astype(
+            int
+        )
         x, y = np.arange(low[0], high[0]), np.arange(low[1], high[1])[:, None]
         inside = self.shape.contains(x, y)
         if self.hole:

@@ -1,0 +1,122 @@
+"""Our datasets and primary beams against MIRIAD's own tasks, when they are on the PATH."""
+
+import shutil
+import struct
+import subprocess
+
+import numpy as np
+import pytest
+
+from polclean.images import Beam, Header, mosaic_gain, mosaic_noise, open_image
+from polclean.images.miriad.primary_beams import _MODELS
+from tests.images.samples import (
+    BEAM,
+    assert_same_beam,
+    astropy_wcs,
+    convert,
+    corners,
+    cube_header,
+    fits_file,
+    noise,
+    read,
+    shift,
+    write,
+)
+from tests.images.test_round_trips import SKIES
+
+pytestmark = pytest.mark.skipif(not shutil.which("mossen"), reason="needs MIRIAD on the PATH")
+
+
+@pytest.fixture
+def miriad(tmp_path):
+    def run(command):
+        done = subprocess.run(command.split(), cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.mark.parametrize("through", ["miriad", "fits", "casa"])
+def test_restor_takes_our_model_whatever_format_its_header_came_from(
+    data, miriad, through, tmp_path
+):
+    for name in ("q", "beam"):
+        shutil.copytree(data / f"atca/jets.{name}.mir", tmp_path / name)
+    header, model = read(convert(tmp_path / "q", tmp_path / "other", through))
+    model[:] = 0
+    model[0, 0, 100, 140] = 2
+    write(tmp_path / "model", "miriad", header, model, unit="Jy/pixel")
+    miriad("restor model=model beam=beam map=q mode=residual out=residual")
+    miriad("restor model=model beam=beam map=q mode=convolve out=smooth")
+    taken = (read(tmp_path / "q")[1] - read(tmp_path / "residual")[1])[0, 0]
+    psf = read(tmp_path / "beam")[1][0, 0]
+    np.testing.assert_allclose(taken, 2 * psf[155:411, 115:371], atol=1e-5)
+    assert read(tmp_path / "smooth")[1][0, 0, 100, 140] == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (33, 47)])
+def test_miriad_and_we_agree_on_pixels_mask_beam_and_axes(miriad, shape, tmp_path):
+    header = cube_header(shape)
+    pixels = noise(header)
+    pixels[pixels > 1] = np.nan
+    write(tmp_path / "a", "miriad", header, pixels, lambda c, s: BEAM)
+    miriad("fits op=xyout in=a out=a.fits")
+    miriad("fits op=xyin in=a.fits out=b")
+    for name in ("a.fits", "b"):
+        found, values = read(tmp_path / name)
+        np.testing.assert_array_equal(values, pixels)
+        assert_same_beam(found.beam(), BEAM)
+        assert (found.stokes, found.unit) == (("Q", "U"), "Jy/beam")
+        assert found.frequencies == pytest.approx(header.frequencies)
+
+
+@pytest.mark.parametrize("sky", [name for name in SKIES if name not in ("pole", "gls")])
+def test_miriad_puts_our_pixels_where_wcslib_does(miriad, sky, tmp_path):
+    source = fits_file(tmp_path / "a.fits", **SKIES[sky])
+    header = read(convert(source, tmp_path / "a", "miriad"))[0]
+    miriad("fits op=xyout in=a out=b.fits")
+    assert shift(header, astropy_wcs(tmp_path / "b.fits").wcs_pix2world(*corners(header), 0)) < 0.01
+
+
+def test_miriad_sees_no_beam_in_a_cube_with_one_per_plane(miriad, tmp_path):
+    header = cube_header().with_frequencies([1e9, 1.1e9, 1.5e9]).with_stokes(["Plinear"])
+    write(tmp_path / "a", "miriad", header, beam=lambda c, s: Beam(0.01 * (c + 1), 0.01, 0))
+    printed = miriad("prthd in=a")
+    assert "CHAN" in printed
+    assert "polarized_intensity" in printed
+    assert "Beam" not in printed
+
+
+BANDS = [
+    (name, max(low, 0.2) * 0.3 + min(high, 100) * 0.7)
+    for name, models in _MODELS.items()
+    for low, high in (model.band for model in models)
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "ghz", "scanning"),
+    [
+        *((name, ghz, False) for name, ghz in BANDS),
+        *(("ATCA", ghz, False) for ghz in (0.9, 1.25, 1.5, 3.1, 7.0, 12.0)),
+        ("GAUS(1200.0)", 1.4, False),
+        ("ATCA", 2.1, True),
+    ],
+)
+def test_each_primary_beam_gives_mossens_noise_and_gain(miriad, name, ghz, scanning, tmp_path):
+    cell = (_MODELS[name][0].radius if name in _MODELS else 30) / ghz / 60 / 20
+    header = Header.simple((64, 64), cell, (150, -40), [ghz * 1e9], ["Q"])
+    path = write(tmp_path / "a", "miriad", header)
+    table = struct.pack(">ii", 0, 2 if scanning else 1)
+    for pixel, rms in (((25.3, 30.1), 1e-3), ((40.6, 35.2), 2e-3)):
+        centre, heading = np.radians(header.wcs.wcs_pix2world([pixel, (30, 20)], 0))
+        table += struct.pack(">iidd16sff", 41, 61, *centre, name.ljust(16).encode(), rms, 0)
+        table += struct.pack(">dd", *heading) if scanning else b""
+    (path / "mostable").write_bytes(table)
+    miriad("mossen in=a sen=sen gain=gain")
+    theirs = np.array([read(tmp_path / name)[1][0, 0] for name in ("sen", "gain")])
+    with open_image(path) as image:
+        ours = mosaic_noise(image), mosaic_gain(image)
+    assert np.isfinite(theirs).sum() > 100
+    assert np.count_nonzero(~np.isclose(ours, theirs, rtol=1e-4, atol=0, equal_nan=True)) <= 4
