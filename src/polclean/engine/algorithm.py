@@ -58,6 +58,6 @@ class Algorithm(ABC):
         if deep.at(search.sigma) >= search.limit or not found.any():
             return "threshold"
         search.freeze_noise()
-        search.region = grow(found, max(1.0, search.planes[0].psf.lobe_width / 2))
+        search.region = grow(found, max(1.0, search.typical.psf.lobe_width / 2))
         search.threshold = deep
         return clean(self)

@@ -1,7 +1,5 @@
 """Which algorithm runs, and with which parameters. `auto` lives here."""
 
-import numpy as np
-
 from polclean.engine.algorithm import Algorithm, Tuning
 from polclean.engine.clark import Clark
 from polclean.engine.hogbom import Hogbom
@@ -22,7 +20,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
 _MULTISCALE_GAIN = 0.3
 _MULTISCALE_CLIP = 0.7
 #: Candidate scales, in beam widths.
-_LADDER = (0.8, 2, 4, 8, 16)
+_LADDER = (0.8, 2.4, 7, 20)
 #: A scale is left out if it is wider than this part of the image, or if the PSF responds to it
 #: with less than this part of a well-sampled PSF's response.
 _WIDEST = 0.25
@@ -42,9 +40,9 @@ def choose(search: PlaneSearch, settings: CleanSettings) -> Tuning:
     if name == "sdi":
         gain, clip = settings.gain or DEFAULT_GAIN, settings.clip or DEFAULT_CLIP
         return Tuning(name, gain, clip, bool(settings.taper), deep_nsigma=deep)
-    psf = search.planes[len(search.planes) // 2].psf
+    psf = search.typical.psf
     scales = settings.scales or _scales_for(psf, search.shape)
-    if name == "auto" and not settings.scales and lobe_share(psf) < _POOR_COVERAGE:
+    if name == "auto" and not settings.scales and psf.lobe_share < _POOR_COVERAGE:
         scales = scales[:2]
     if max(scales) > max(search.shape):
         raise InputError(f"scales: {max(scales):g} pixels is wider than the image")
@@ -65,9 +63,3 @@ def _scales_for(psf: Psf, shape: tuple[int, ...]) -> tuple[float, ...]:
     widths = [round(beams * psf.lobe_width, 1) for beams in _LADDER]
     usable = [w for w in widths if w <= _WIDEST * min(shape) and response(w, psf) > _FAINTEST]
     return 0.0, *usable
-
-
-def lobe_share(psf: Psf) -> float:
-    """The part of Σ B² within 24 beam widths that the main lobe holds: the uv plane's filling."""
-    half = round(24 * psf.lobe_width)
-    return float(np.square(psf.main_lobe(0.05)).sum() / np.square(psf.patch(half, half)).sum())

@@ -13,7 +13,7 @@ from polclean.engine.psf import BORDER, Psf
 from polclean.engine.workspace import Workspace
 
 #: Columns transformed together. A strip stays in the cache from forward transform to inverse.
-_STRIP = 64
+_STRIP = 32
 #: Rows transformed together.
 _BAND = 64
 #: What an FFT convolution costs per padded pixel, in direct updates of one pixel.
@@ -75,19 +75,19 @@ class PsfConvolver:
             fft.c2c(band, axes=(1,), out=band)
 
         def filter_columns(start: int, stop: int) -> None:
-            strip = space.private_scratch("strip", (height, stop - start), self._dtype)
-            _unpack_strip(out, rows, start, strip)
+            strip = space.private_scratch("strip", (height, 2 * _STRIP), self._dtype)
+            _take_columns(out, rows, start, stop, width, strip)
             fft.c2c(strip, axes=(0,), out=strip)
-            _multiply(strip, transform, start, width)
+            _multiply(strip, transform[start // _STRIP])
             fft.c2c(strip, axes=(0,), forward=False, out=strip)
-            out[:, start:stop] = strip[: len(out)]
+            _put_columns(strip, start, stop, width, out)
 
         def inverse(start: int, stop: int) -> None:
             band = out[start:stop, :width]
             fft.c2c(band, axes=(1,), forward=False, out=band)
 
         space.spread(forward, len(rows), _BAND)
-        space.spread(filter_columns, width, _STRIP)
+        space.spread(filter_columns, width // 2 + 1, _STRIP)
         space.spread(inverse, len(out), _BAND)
 
     def _pack_rows(self, model: Components | Array, out: Array) -> Array:
@@ -101,24 +101,31 @@ class PsfConvolver:
         return rows[: _pack_occupied(model, out, rows)]
 
     def _make_transform(self) -> Array:
-        """The half of the PSF's Hermitian transform with kx ≥ 0, scaled for the round trip."""
+        """The PSF's transform for kx ≥ 0, scaled for the round trip, as [strip, ky, kx].
+
+        The PSF is real, so column -kx is filtered by conjugating it and using column kx.
+        """
         space, (height, width) = self._workspace, self._padded
         pixels, (y, x) = self.psf.pixels, self.psf.centre
-        transform = space.storage.zeros((height, width // 2 + 1), self._dtype)
+        strips = width // 2 // _STRIP + 1
+        transform = space.storage.zeros((strips, height, _STRIP), self._dtype)
         scale = 1 / (height * width)
 
         def along_rows(start: int, stop: int) -> None:
             band = np.zeros((stop - start, width), pixels.dtype)
             band[:, : pixels.shape[1] - x] = pixels[start:stop, x:]
             band[:, width - x :] = pixels[start:stop, :x]
-            transform[np.arange(start, stop) - y] = fft.r2c(band * scale, axes=(1,))
+            half = np.zeros((len(band), strips * _STRIP), self._dtype)
+            fft.r2c(band * scale, axes=(1,), out=half[:, : width // 2 + 1])
+            transform[:, np.arange(start, stop) - y] = half.reshape(-1, strips, _STRIP).swapaxes(
+                0, 1
+            )
 
         def along_columns(start: int, stop: int) -> None:
-            strip = transform[:, start:stop]
-            fft.c2c(strip, axes=(0,), out=strip)
+            fft.c2c(transform[start:stop], axes=(1,), out=transform[start:stop])
 
         space.spread(along_rows, len(pixels), _BAND)
-        space.spread(along_columns, transform.shape[1], _STRIP)
+        space.spread(along_columns, strips, 1)
         return transform
 
 
@@ -166,26 +173,39 @@ def _pack_occupied(image: Array, out: Array, rows: Array) -> int:
 
 
 @kernel
-def _unpack_strip(packed: Array, rows: Array, left: int, strip: Array) -> None:
-    for y in range(len(strip)):
-        for x in range(strip.shape[1]):
-            strip[y, x] = 0
+def _take_columns(
+    packed: Array, rows: Array, start: int, stop: int, width: int, strip: Array
+) -> None:
+    """Fill the strip with columns kx = start..stop, and beside them conj of columns -kx."""
+    flat = strip.reshape(-1)
+    for i in range(len(flat)):
+        flat[i] = 0
     for i in range(len(rows)):
-        source, target = packed[i, left:], strip[rows[i]]
-        for x in range(len(target)):
+        source, target = packed[i], strip[rows[i]]
+        for x in range(np.uintp(stop - start)):
+            kx = np.uintp(start) + x
+            target[x] = source[kx]
+            target[np.uintp(_STRIP) + x] = source[np.uintp(width) - kx if kx else kx].conjugate()
+
+
+@kernel
+def _put_columns(strip: Array, start: int, stop: int, width: int, out: Array) -> None:
+    """The reverse of `_take_columns`. Column -0 lands in the rows' spare end."""
+    for y in range(len(out)):
+        source, target, mirror = strip[y], out[y, start:], out[y, width - stop + 1 :]
+        count = stop - start
+        for x in range(count):
+            mirror[x] = source[np.uintp(_STRIP + count - 1 - x)].conjugate()
+        for x in range(count):
             target[x] = source[x]
 
 
 @kernel
-def _multiply(strip: Array, half: Array, left: int, width: int) -> None:
-    """strip *= H[:, left:], where H(ky, kx) = conj H(-ky, -kx) gives the half not stored."""
-    height, count = strip.shape
-    stored = min(max(half.shape[1] - left, 0), count)
-    for y in range(height):
-        row, factors = strip[y], half[y, left:]
-        for x in range(stored):
-            row[x] *= factors[x]
-        if stored < count:
-            rest, mirrored = row[stored:], half[height - y if y else 0, width - left - count + 1 :]
-            for x in range(count - stored):
-                rest[x] *= mirrored[np.uintp(count - stored - 1 - x)].conjugate()
+def _multiply(strip: Array, factors: Array) -> None:
+    count = factors.shape[1]
+    for y in range(len(strip)):
+        left, right, row = strip[y], strip[y, count:], factors[y]
+        for x in range(count):
+            left[x] *= row[x]
+        for x in range(count):
+            right[x] *= row[x]

@@ -42,5 +42,5 @@ def working_type(image: Array) -> np.dtype[Any]:
 
 
 def is_blank(image: Array) -> bool:
-    """Whether no pixel is both finite and non-zero, which is how imagers leave a flagged channel."""
+    """Whether no pixel is both finite and non-zero, as imagers leave a flagged channel."""
     return not any((np.isfinite(row) & (row != 0)).any() for row in image)

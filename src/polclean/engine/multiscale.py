@@ -43,9 +43,8 @@ class Multiscale(Algorithm):
             for layer in scale.search.each():
                 if isinstance(layer, SmoothedLayer):
                     layer.renew_weight()
-        if self._refit:
-            if self._refit.run(clean) == "diverged":
-                self._refit = None
+        if self._refit and self._refit.run(clean) == "diverged":
+            self._refit = None
         return clean(self)
 
     def peak(self) -> Peak:

@@ -71,6 +71,13 @@ class Psf:
         """The diameter in pixels of a disc with the main lobe's area above half power."""
         return float(np.sqrt(4 / np.pi * np.count_nonzero(self.main_lobe(0.5))))
 
+    @cached_property
+    def lobe_share(self) -> float:
+        """The main lobe's part of Σ B² within 24 lobe widths. Near 1 for a filled uv plane."""
+        half = round(24 * self.lobe_width)
+        around, _ = _cut(self.pixels, self.centre, (half, half))
+        return float(np.square(self.main_lobe(0.05)).sum() / np.square(around).sum())
+
     def main_lobe(self, level: float) -> Array:
         """A centred patch that holds the main lobe above `level`, and zero elsewhere.
 

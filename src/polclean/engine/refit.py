@@ -24,20 +24,21 @@ from polclean.engine.plane import Plane
 from polclean.engine.scales import Blobs, Scale, survey
 from polclean.engine.search import Peak, PlaneSearch
 
-#: What the level is multiplied by in each cycle, and the cycles spent at the threshold.
-_DESCENT = 0.5
-_SETTLING = 8
+#: What the level is multiplied by in each cycle.
+_DESCENT = 0.35
 #: A cycle counts as settling if the level has kept this part of its value.
 _SETTLED = 0.85
-#: Conjugate-gradient steps in a cycle.
-_STEPS = 5
+#: (conjugate-gradient steps in a cycle, settling cycles). High sidelobes slow the fit down.
+_EFFORT = (5, 8)
+_EFFORT_IF_WELL_SAMPLED = (3, 4)
+_WELL_SAMPLED = 0.6
 #: The level for points and for extended components, over that scale's threshold.
 _POINT_LEVEL = 1.25
 _EXTENDED_LEVEL = 0.91
 #: The threshold is treated as at least this many σ: below it, the fit would follow the noise.
 _LEAST_NSIGMA = 3.5
 #: While the level falls, a scale's level grows by this power of its area, so points go first.
-_HANDICAP = 0.1
+_HANDICAP = 0.25
 #: V = ρ + _GROWTH ρ² for an amplitude of ρ times the level; and _SEED per level of excess.
 _GROWTH = 10.0
 _SEED = 0.1
@@ -46,13 +47,15 @@ _NEIGHBOUR = 0.15
 #: Variances are lowered by this, so that withered components drop out.
 _NEGLIGIBLE = 1e-3
 #: About how many components overlap, for the preconditioner.
-_OVERLAP = 5.0
+_OVERLAP = 3.0
 
 
 class Refit(Algorithm):
     def __init__(self, search: PlaneSearch, tuning: Tuning, scales: Sequence[Scale]) -> None:
         super().__init__(search, tuning)
         self._scales = scales
+        easy = search.typical.psf.lobe_share > _WELL_SAMPLED
+        self._steps, self._settling = _EFFORT_IF_WELL_SAMPLED if easy else _EFFORT
         zeros = search.workspace.storage.zeros
         #: By scale, then channel. Only the pixels in `_support` are ever touched.
         self._amplitudes = {
@@ -83,7 +86,7 @@ class Refit(Algorithm):
     def is_done(self, peak: Peak) -> bool:
         if math.isinf(self._level):
             return self._highest() <= self._lowest
-        return self._settled >= _SETTLING
+        return self._settled >= self._settling
 
     def _highest(self) -> float:
         """The level at which the first component appears."""
@@ -150,7 +153,7 @@ class Refit(Algorithm):
         start = np.concatenate([self._amplitudes[s][channel][self._support[s]] for s in scales])
         gradient = correlate(plane.residual) - start / variance
         change, direction, previous = np.zeros_like(start), np.zeros_like(start), math.inf
-        for _ in range(_STEPS):
+        for _ in range(self._steps):
             slope = _dot(gradient, conditioner * gradient)
             direction = conditioner * gradient + (slope / previous) * direction
             response = plane.convolver.convolve(blobs(direction).drawn(plane))

@@ -121,7 +121,7 @@ class Scale:
 
     def __init__(self, fwhm: float, points: PlaneSearch) -> None:
         self.fwhm = fwhm
-        self.area = relative_area(fwhm, points.planes[0].psf)
+        self.area = relative_area(fwhm, points.typical.psf)
         self.smoother: Smoother | None = None
         self.search: PlaneSearch | ScaleSearch = points
         if fwhm:
@@ -137,7 +137,7 @@ class Scale:
         if self.smoother is None or not len(y):
             return image[y, x]
         smooth = plane.workspace.scratch("smooth", self.smoother.coarse_shape, plane.dtype)
-        self.smoother.smooth(image, plane.allowed, smooth)
+        self.smoother.smooth(image, plane.allowed, smooth, rows=y)
         return smooth[y, x]
 
 

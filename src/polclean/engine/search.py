@@ -192,6 +192,11 @@ class PlaneSearch(Search[Plane]):
             else:
                 plane.renew_noise_level()
 
+    @property
+    def typical(self) -> Plane:
+        """The middle channel, whose PSF stands for all."""
+        return self.planes[len(self.planes) // 2]
+
     def freeze_noise(self) -> None:
         for plane in self.planes:
             plane.noise_is_frozen = True

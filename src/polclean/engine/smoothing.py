@@ -35,13 +35,16 @@ class Smoother:
         taps = np.exp(-0.5 * (np.arange(-half, half + 1) / self.sigma) ** 2)
         self.taps = (taps / taps.sum()).astype(real)
 
-    def smooth(self, image: Array, mask: Array, out: Array) -> None:
-        """out = G ⋆ (mask · image) on the coarse grid. The images are complex."""
+    def smooth(self, image: Array, mask: Array, out: Array, rows: Array | None = None) -> None:
+        """out = G ⋆ (mask · image) on the coarse grid, or on some of its rows. Both are complex."""
+        wanted = np.zeros(len(out), bool)
+        wanted[slice(None) if rows is None else rows] = True
         self._workspace.over_rows(
             _smooth,
             (len(out), self._shape[1] * self.step),
             image.view(self._real),
             mask,
+            wanted,
             self.taps,
             self.step,
             out.view(self._real),
@@ -63,7 +66,14 @@ class Smoother:
 
 @kernel
 def _smooth(
-    start: int, stop: int, image: Array, mask: Array, taps: Array, step: int, out: Array
+    start: int,
+    stop: int,
+    image: Array,
+    mask: Array,
+    wanted: Array,
+    taps: Array,
+    step: int,
+    out: Array,
 ) -> None:
     """Down the columns into one padded line, then along it. Pixels are pairs of reals."""
     (ny, width), half = image.shape, len(taps) // 2
@@ -71,6 +81,8 @@ def _smooth(
     line = np.zeros(width + 4 * half, taps.dtype)
     middle, dense = line[2 * half :], np.zeros(width, taps.dtype)
     for row in range(start, stop):
+        if not wanted[row]:
+            continue
         for x in range(width):
             middle[x] = zero
         for y in range(max(row * step - half, 0), min(row * step + half + 1, ny)):

@@ -23,6 +23,9 @@ _AREA = TILE * TILE
 TILE_MEMORY = 1 << 28
 #: A cycle returns after about this many tile operations, a fraction of a second.
 _WORK = 1 << 23
+#: It also returns when tiles this many components behind have cost that much for every tile:
+#: a convolution then brings them all up to date more cheaply.
+_OVERDUE = 64
 #: A cycle returns when its peak has risen by this factor, so that the stopping rules see it.
 _RISE = 1.2
 
@@ -89,7 +92,8 @@ class TileLoop:
             arrays = plane.residual, plane.weight, plane.allowed, search.power
             _gather(*arrays, scale, corners, k, values, weights)
         heaviest = np.ones(corners.shape[1], search.real)
-        heaviest[:loaded] = weights.reshape(loaded, -1).max(axis=1)
+        if any(len(plane.weight) > 1 for plane in search.planes):
+            heaviest[:loaded] = weights.reshape(loaded, -1).max(axis=1)
         return (
             values,
             weights,
@@ -162,19 +166,21 @@ def _gather(
     ny, nx = residual.shape
     zero = weight.dtype.type(0)
     for t in range(len(values)):
-        q, u, w = values[t, channel, 0], values[t, channel, 1], weights[t, channel]
-        for i in range(_AREA):
-            q[i] = u[i] = w[i] = zero
-        top, left = corners[0, t], np.uintp(corners[1, t])
-        for y in range(top, min(top + TILE, ny)):
-            weight_row, allowed_row = y % len(weight), y % len(allowed)
-            first = np.uintp((y - top) * TILE)
-            for dx in range(np.uintp(min(TILE, nx - corners[1, t]))):
-                x, i = left + dx, first + dx
-                q[i], u[i] = scale * residual[y, x].real, scale * residual[y, x].imag
-                w[i] = (
-                    weight[weight_row, x] if allowed[allowed_row, x] & (power[y, x] > 0) else zero
-                )
+        top, left = corners[0, t], corners[1, t]
+        rows, columns = min(TILE, ny - top), min(TILE, nx - left)
+        if rows < TILE or columns < TILE:
+            for i in range(_AREA):
+                values[t, channel, 0, i] = values[t, channel, 1, i] = weights[t, channel, i] = zero
+        for row in range(rows):
+            y, first = np.uintp(top + row), np.uintp(row * TILE)
+            weight_y = y if len(weight) > 1 else np.uintp(0)
+            allowed_y = y if len(allowed) > 1 else np.uintp(0)
+            for column in range(np.uintp(columns)):
+                x, i = np.uintp(left) + column, first + column
+                searched = allowed[allowed_y, x] & (power[y, x] > zero)
+                values[t, channel, 0, i] = scale * residual[y, x].real
+                values[t, channel, 1, i] = scale * residual[y, x].imag
+                weights[t, channel, i] = weight[weight_y, x] * np.uint8(searched)
 
 
 @kernel
@@ -194,7 +200,7 @@ def _find_components(
     zero, tiny = values.dtype.type(0), values.dtype.type(1e-30)
     applied = np.zeros(len(values), np.intp)
     powers = np.zeros((2, _AREA), values.dtype)
-    done = work = best = best_row = 0
+    done = work = overdue = best = best_row = 0
     lowest = bounds[0]
     while done < len(where) and work < _WORK:
         # The last winner goes first, as it sets a high bar for the others.
@@ -203,8 +209,10 @@ def _find_components(
             t = first if turn < 0 else turn
             if bounds[t] <= peak and turn >= 0:
                 continue
-            if t >= len(values):
+            if t >= len(values) or overdue > _OVERDUE * len(bounds):
                 return done
+            if done - applied[t] > _OVERDUE:
+                overdue += done - applied[t]
             for n in range(applied[t], done):
                 y = corners[0, t] - where[n, 0] + centre[0]
                 x = corners[1, t] - where[n, 1] + centre[1]
