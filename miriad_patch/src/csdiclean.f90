@@ -62,7 +62,9 @@ contains
                 listed(image%psf%beam%half_width + 1, ' x ')//' pixels in full.')
     end if
     if (chosen%clean%clip > 0 .and. .not. chosen%clean%taper) then
-      if (chosen%clean%clip < image%psf%beam%default_clip()) call warn('Clip level seems small')
+      if (chosen%clean%clip < image%psf%beam%default_clip()) then
+        call warn('With a clip this low, point sources may spread over several pixels.')
+      end if
     end if
   end subroutine choose_region
 

@@ -18,7 +18,7 @@ module searches
     real(real64) :: peak = 0
     !> Whether the edge guard hid the peak's pixel in the cycle before.
     logical :: uncovered = .false.
-    !> The pixels that the edge guard hides, if it is at work.
+    !> The pixels above the threshold that the edge guard hides, if it is at work.
     logical(1), allocatable :: hidden(:, :)
     !> |R|**2, and zero wherever a component may not go.
     real(real32), allocatable, private :: power(:, :), row_peaks(:)
@@ -73,33 +73,33 @@ contains
     end if
     !$omp parallel do
     do y = 1, size(finder%power, 2)
-      call measure_row(image%residual(:, y), image%allowed(:, y), finder%power(:, y), &
-                       finder%row_peaks(y))
+      call measure_row(image%residual(:, y), image%allowed(:, y), finder%power(:, y))
+      finder%row_peaks(y) = highest(finder%power(:, y))
     end do
     if (allocated(finder%hidden)) call hide_sidelobes(finder)
     finder%peak = sqrt(real(maxval(finder%row_peaks), real64))
   end subroutine find_peak
 
-  subroutine measure_row(residual, allowed, power, peak)
+  pure subroutine measure_row(residual, allowed, power)
     complex(real32), contiguous, intent(in) :: residual(:)
     logical(1), contiguous, intent(in) :: allowed(:)
     real(real32), contiguous, intent(out) :: power(:)
-    real(real32), intent(out) :: peak
-    real(real32) :: top
-    integer :: x
 
-    do x = 1, size(power)
-      power(x) = (residual(x)%re**2 + residual(x)%im**2)*merge(1, 0, allowed(x))
-    end do
-    top = 0
-    !$omp simd reduction(max:top)
-    do x = 1, size(power)
-      top = max(top, power(x))
-    end do
-    peak = top
+    power = (real(residual)**2 + aimag(residual)**2)*merge(1, 0, allowed)
   end subroutine measure_row
 
-  !> Pass over the pixels that exceed the threshold by less than their margin.
+  !> maxval, which the compiler does not vectorise.
+  real(real32) function highest(power)
+    real(real32), contiguous, intent(in) :: power(:)
+    integer :: x
+
+    highest = 0
+    !$omp simd reduction(max:highest)
+    do x = 1, size(power)
+      highest = max(highest, power(x))
+    end do
+  end function highest
+
   subroutine hide_sidelobes(finder)
     type(search), intent(inout) :: finder
     real(real32) :: level
@@ -109,16 +109,24 @@ contains
     !$omp parallel do
     do y = 1, size(finder%power, 2)
       finder%was_hidden(:, y) = finder%hidden(:, y)
-      finder%hidden(:, y) = .false.
-      if (finder%row_peaks(y) <= level) cycle
-      finder%hidden(:, y) = finder%power(:, y) > level .and. &
-                            finder%power(:, y) <= level + finder%edge%margin(:, y)
-      where (finder%hidden(:, y)) finder%power(:, y) = 0
-      finder%row_peaks(y) = maxval(finder%power(:, y))
+      call hide_in_row(finder%power(:, y), finder%edge%margin(:, y), level, finder%hidden(:, y))
+      finder%row_peaks(y) = highest(finder%power(:, y))
     end do
     y = maxloc(finder%row_peaks, 1)
     finder%uncovered = finder%was_hidden(maxloc(finder%power(:, y), 1), y)
   end subroutine hide_sidelobes
+
+  !> Pass over the pixels that do not exceed the threshold by their margin. One that is below the
+  !> threshold and has a small margin is left, so that the last cycles can take it as usual.
+  pure subroutine hide_in_row(power, margin, level, hidden)
+    real(real32), contiguous, intent(inout) :: power(:)
+    real(real32), contiguous, intent(in) :: margin(:)
+    real(real32), value :: level
+    logical(1), contiguous, intent(out) :: hidden(:)
+
+    hidden = power > level .and. power <= level + margin
+    power = merge(0.0, power, (power > level .or. margin > level/4) .and. power <= level + margin)
+  end subroutine hide_in_row
 
   !> M = R where |R| is at least `level` times the peak. With `taper`, that is multiplied by a
   !> ramp from 0 at the level to 1 at the peak.

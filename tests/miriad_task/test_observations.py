@@ -1,4 +1,4 @@
-"""The simulated ATCA observations, read and written by polclean's own MIRIAD format."""
+"""Whole observations, read and written by polclean's own image classes."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import polclean
 from polclean.images import create_image, open_image
 from tests.miriad_task import datasets
 from tests.miriad_task.running import Task, difference
+from tests.support import require_module
 
 SIGMA = {"lobes": 5.18e-5, "jets": 2.04e-4}
 CELL, FWHM = 1.5, 7.0
@@ -112,6 +113,20 @@ def test_polclean_reads_the_products(atca):
         assert np.array_equal(model.read(), run.model.imag[90:170, 100:150])
         corner = model.header.wcs.pixel_to_world_values(0, 0)
         assert np.allclose(corner, left.header.wcs.pixel_to_world_values(100, 90), rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["3c273", "m87eht"])
+def test_a_beam_no_larger_than_the_map_is_guarded_as_in_the_engine(fast_task, data, name):
+    """Real VLBI data, whose sidelobes are strong at the beam's edge."""
+    require_module("casacore")
+    with open_image(data / "vlbi" / f"{name}.residual") as image:
+        dirty = image.read(0, 1) + 1j * image.read(0, 2)
+    with open_image(data / "vlbi" / f"{name}.psf") as image:
+        beam = image.read(0, 1)
+    run = fast_task.given(dirty, beam).run(region="perc(100)", nsigma=4, clip=0.9, niters="1e6")
+    engine = polclean.clean(dirty, beam, algorithm="sdi", clip=0.9, nsigma=4)
+    assert "cutoff limit reached" in run.stdout
+    assert difference(run.model, engine.model) < 0.01
 
 
 def test_a_mosaic_is_sent_to_polclean_run(atca):
