@@ -35,6 +35,8 @@ from benchmarks.contenders import (
 )
 
 SCALES_IN_BEAMS = (0, 2, 5)
+#: Multi-scale's iterations per major cycle. With a cropped PSF and no limit, it diverges on lobes.
+MULTISCALE_CYCLE = 1000
 
 
 def configure() -> None:
@@ -81,7 +83,7 @@ def clean(deconvolver: str, padding: int, job: Job) -> Outcome:
         "sky",
         deconvolver=deconvolver,
         scales=scales,
-        niter=NO_LIMIT,
+        niter=MULTISCALE_CYCLE if scales else NO_LIMIT,
         gain=GAIN,
         threshold=f"{job.threshold}Jy",
         restoration=False,
