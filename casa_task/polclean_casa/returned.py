@@ -1,0 +1,186 @@
+"""deconvolve's dictionary, from a run's summary and its images."""
+
+import contextlib
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from polclean import engine
+from polclean.engine.data import Array
+from polclean.errors import InputError
+from polclean.pipeline import Inputs
+from polclean.pipeline.sources import Reader, Source
+from polclean.settings import Settings
+from polclean_casa.masks import Mask
+
+if TYPE_CHECKING:
+    from polclean_casa.minor import Outcome
+
+Record = dict[str, Any]
+
+NITER, THRESHOLD, FORCED, STALLED, DIVERGED, EMPTY_MASK, NSIGMA, NMAJOR = 1, 2, 3, 4, 6, 7, 8, 9
+#: The planes' codes combine to the first of these that any has.
+DESCRIPTIONS = {
+    DIVERGED: "peak residual increased from the minimum reached",
+    STALLED: "no change in peak residual",
+    FORCED: "force stop",
+    NMAJOR: "reached nmajor",
+    NITER: "iteration limit",
+    NSIGMA: "n-sigma",
+    THRESHOLD: "threshold",
+    EMPTY_MASK: "zero mask",
+}
+_CODES = {
+    "niter": NITER,
+    "diverged": DIVERGED,
+    "stalled": STALLED,
+    "empty_mask": EMPTY_MASK,
+    "blank": EMPTY_MASK,
+}
+_BRIEF = ("iterDone", "peakRes", "modelFlux", "cycleThresh")
+
+
+class Measured(NamedTuple):
+    """One Stokes plane, as imstat sees it."""
+
+    peak: float
+    peak_anywhere: float
+    model_flux: float
+    mask_pixels: float
+
+
+#: By channel and Stokes parameter, in the order of the image's planes.
+Figures = dict[tuple[int, str], Measured]
+
+
+def measure(inputs: Inputs, mask: Mask, summary: Record | None) -> Figures:
+    """Measure a run's products, or without a summary its inputs."""
+    residuals, models = inputs.dirty, inputs.start_model
+    if summary:
+        residuals, models = (_product(summary, kind, inputs) for kind in ("residual", "model"))
+    figures = {}
+    with Reader() as reader:
+        for channel in range(inputs.header.nchan):
+            for name, source in residuals.items():
+                try:
+                    level = np.abs(np.nan_to_num(reader.read(source, channel, name)))
+                    allowed = mask.plane(reader, channel, name)
+                    model = reader.read(models[name], channel, name) if name in models else 0
+                except InputError:  # The run reports this plane.
+                    figures[channel, name] = Measured(0.0, 0.0, 0.0, 0.0)
+                    continue
+                peaks = level.max(where=allowed, initial=0), level.max()
+                sums = np.nansum(model, dtype=float), allowed.sum()
+                figures[channel, name] = Measured(*map(float, (*peaks, *sums)))
+    return figures
+
+
+def _product(summary: Record, kind: str, inputs: Inputs) -> dict[str, Source]:
+    if whole := summary["products"].get(kind):
+        return dict.fromkeys(inputs.dirty, Source.open(whole))
+    return {n: Source.open(summary["products"][f"{n.lower()}.{kind}"]) for n in inputs.dirty}
+
+
+def largest_sidelobe(psf: Source) -> float:
+    """The deepest trough of the PSF, or its largest excess over its main lobe, in any channel."""
+    largest = 0.0
+    with Reader() as reader:
+        for channel in range(psf.header.nchan):
+            with contextlib.suppress(InputError):  # A flagged channel has no main lobe.
+                stokes = "Q" if "Q" in psf.header.stokes else (*psf.header.stokes, "Q")[0]
+                largest = max(largest, _sidelobe(np.nan_to_num(reader.read(psf, channel, stokes))))
+    return largest
+
+
+def _sidelobe(psf: Array) -> float:
+    beam, peak = engine.fit_beam(psf), psf.max()
+    point = np.zeros_like(psf)
+    point.flat[psf.argmax()] = -peak
+    return float(max(-psf.min(), engine.restore(point, psf, beam).max()) / peak)
+
+
+def stop_code(record: Record, threshold: float | None) -> int:
+    """Return CASA's code for why a plane stopped. `threshold` is the one that was set, in Jy."""
+    if record.get("error"):
+        return FORCED
+    if record["stop_reason"] != "threshold":
+        return _CODES[record["stop_reason"]]
+    by_flux = threshold and abs(record["threshold_jy"] - threshold) <= 1e-6 * threshold
+    return THRESHOLD if by_flux or threshold == record["threshold_jy"] else NSIGMA
+
+
+def worst(codes: Iterable[int]) -> int:
+    return min(codes, key=list(DESCRIPTIONS).index)
+
+
+def dictionary(
+    settings: Settings, cycles: Sequence["Outcome"], summary: Record, sidelobe: float, full: bool
+) -> Record:
+    """Return deconvolve's dictionary, with one entry in its lists for each of `cycles`."""
+    planes = summary["planes"]
+    code = (
+        FORCED if settings.niter == 0 else worst(stop_code(p, settings.threshold) for p in planes)
+    )
+    gains = [plane["choice"]["gain"] for plane in planes if "gain" in plane["choice"]]
+    niter = -1 if settings.niter is None else settings.niter
+    return {
+        "cleanstate": "running",
+        "cyclefactor": 1.0,
+        "cycleiterdone": 0,
+        "cycleniter": niter,
+        "cyclethreshold": settings.threshold or 0.0,
+        "interactiveiterdone": 0,
+        "interactivemode": False,
+        "interactiveniter": 0,
+        "interactivethreshold": 0.0,
+        "iterdone": sum(plane["iterations"] for plane in planes),
+        "loopgain": gains[0] if gains else settings.gain or 0.0,
+        "maxpsffraction": 0.8,
+        "maxpsfsidelobe": sidelobe,
+        "minpsffraction": 0.1,
+        "niter": niter,
+        "nmajordone": 0,
+        "nsigma": settings.nsigma or 0.0,
+        "stopcode": code,
+        "stopDescription": DESCRIPTIONS[code] if niter else "Zero iterations performed",
+        "summarymajor": np.zeros(0, int),
+        "summaryminor": {0: _summary_minor(cycles, full)},
+        "threshold": settings.threshold or 0.0,
+        "summary": summary,
+    }
+
+
+def _summary_minor(cycles: Sequence["Outcome"], full: bool) -> dict[int, dict[int, Record]]:
+    channels: dict[int, dict[int, Record]] = {}
+    done = 0
+    for cycle in cycles:
+        at_start, threshold = done, cycle.summary["settings"]["threshold"]
+        records = {}
+        for plane in cycle.summary["planes"]:
+            for name, part in zip(plane["stokes"], plane.get("parts") or [plane] * 2, strict=False):
+                records[plane["channel"], name] = part, done
+            done += plane["iterations"]
+        stokes = list(dict.fromkeys(name for _, name in cycle.after))
+        for (channel, name), after in cycle.after.items():
+            record, started = records.get((channel, name), ({}, at_start))
+            before = cycle.before.get((channel, name), after)
+            figures = {
+                "iterDone": record.get("iterations", 0),
+                "peakRes": after.peak,
+                "modelFlux": after.model_flux,
+                "cycleThresh": record.get("threshold_jy") or 0,
+                "cycleStartIters": at_start,
+                "startIterDone": started,
+                "startPeakRes": before.peak,
+                "startModelFlux": before.model_flux,
+                "startPeakResNM": before.peak_anywhere,
+                "peakResNM": after.peak_anywhere,
+                "masksum": after.mask_pixels,
+                "mpiServer": 0,
+                "stopCode": stop_code(record, threshold) if record else 0,
+            }
+            lists = channels.setdefault(channel, {}).setdefault(stokes.index(name), {})
+            for key in figures if full else _BRIEF:
+                lists.setdefault(key, []).append(float(figures[key]))
+    return channels
