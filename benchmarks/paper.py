@@ -6,6 +6,7 @@ python benchmarks/paper.py --picture FILE.png   # needs no data
 
 import argparse
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,7 @@ RUNS = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Data:
     name: str
     observation: Observation
@@ -49,13 +50,14 @@ class Data:
 
     def settings(self, algorithm: str, **more: Any) -> CleanSettings:
         """The paper's algorithm and nothing else: no guard that it does not have."""
-        keywords = {"nsigma": NSIGMA, "noise": self.noise, "edge_guard": False} | more
+        keywords = {"nsigma": NSIGMA, "noise": self.noise, "edge_guard": False, "threads": 1} | more
         return CleanSettings(algorithm=algorithm, **keywords)
 
-    def experiment(self, algorithm: str, dtype: type = np.complex128) -> Experiment:
-        dirty = self.observation.dirty.astype(dtype)
-        observation = dataclasses.replace(self.observation, dirty=dirty)
-        return run_experiment(observation, self.settings(algorithm), self.beam)
+
+@functools.lru_cache(maxsize=16)
+def experiment_on(data: Data, algorithm: str, dtype: type) -> Experiment:
+    observation = dataclasses.replace(data.observation, dirty=data.observation.dirty.astype(dtype))
+    return run_experiment(observation, data.settings(algorithm), data.beam)
 
 
 def load(folder: Path) -> Iterator[Data]:
@@ -99,7 +101,9 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obj
 def invariance(sets: list[Data]) -> Iterator[list[str]]:
     for data in sets:
         for algorithm in ("hogbom", "sdi"):
-            double, single = (data.experiment(algorithm, t) for t in (np.complex128, np.complex64))
+            double, single = (
+                experiment_on(data, algorithm, t) for t in (np.complex128, np.complex64)
+            )
             for title, experiment, name in (
                 ("standard", double, "standard"),
                 ("complex", double, "complex"),
@@ -115,15 +119,14 @@ def invariance(sets: list[Data]) -> Iterator[list[str]]:
                 yield [data.name, algorithm, title, *slopes, *(f"{s:.2g}" for s in scatters)]
 
 
-def compare(data: Data, algorithm: str) -> list[dict[str, Any]]:
-    """Return what each of `RUNS` did."""
-    experiment = data.experiment(algorithm)
+def compare(data: Data, algorithm: str, runs: int = len(RUNS)) -> list[dict[str, Any]]:
+    """Return what the first so many of `RUNS` did."""
+    experiment = experiment_on(data, algorithm, np.complex128)
     source = measures.source_region(experiment, data.sky)
     results = [method.original for method in experiment.methods.values()] + [experiment.matched]
-    _, mode, nsigma = RUNS[-1]
-    results.append(
-        clean_plane(data.observation, data.settings(algorithm, mode=mode, nsigma=nsigma))
-    )
+    for _, mode, nsigma in RUNS[len(results) : runs]:
+        settings = data.settings(algorithm, mode=mode, nsigma=nsigma)
+        results.append(clean_plane(data.observation, settings))
     bright = np.abs(experiment.restored(results[1])) > 3 * NSIGMA * data.noise
     return [
         measures.describe(result, data.beam, source)
@@ -162,6 +165,7 @@ def on_suite(seed: int) -> Iterator[list[str]]:
         compare(
             Data(c.name, Observation(c.dirty, c.psf), fit_beam(c.psf), c.noise, c.sky, c.beam_fwhm),
             "sdi",
+            runs=3,
         )
         for c in suite(seed)
         if not c.name.endswith("cut")
@@ -184,7 +188,7 @@ def on_suite(seed: int) -> Iterator[list[str]]:
         yield [title, *cells]
 
 
-def on_noise(fields: int = 40) -> Iterator[list[str]]:
+def on_noise(fields: int = 20) -> Iterator[list[str]]:
     """Högbom's components in pure noise, where every one is spurious."""
     imager, rng = east_west_imager(256), np.random.default_rng(SUITE_SEED)
     psf, noises = imager.psf(), [imager.complex_noise(1, rng) for _ in range(fields)]
@@ -197,7 +201,9 @@ def on_noise(fields: int = 40) -> Iterator[list[str]]:
         )
         counts = []
         for mode, level in runs:
-            settings = CleanSettings(algorithm="hogbom", mode=mode, nsigma=level, noise=1)
+            settings = CleanSettings(
+                algorithm="hogbom", mode=mode, nsigma=level, noise=1, threads=1
+            )
             models = (clean_plane(Observation(noise, psf), settings).model for noise in noises)
             counts.append(f"{np.mean([np.count_nonzero(m) for m in models]):,.1f} ({level:.2f}σ)")
         yield [str(n), *counts]
@@ -214,30 +220,26 @@ def picture(path: Path) -> None:
     """Standard against complex SDI on a simulated radio galaxy."""
     case = make_case("", "lobes", east_west_imager(256), 150, np.random.default_rng(3))
     data = Data("", Observation(case.dirty, case.psf), fit_beam(case.psf), case.noise)
-    experiment = data.experiment("sdi")
-    window = maps.window_around(np.abs(case.sky) > 0)
+    experiment = experiment_on(data, "sdi", np.complex128)
+    eastern_lobe = np.abs(case.sky) * (np.arange(256) < 125) > 0.02 * case.noise
+    window = maps.window_around(eastern_lobe)
+    titles = ("Components", "The same, cleaned at 45°", "Residual |P|")
     with plotting.style():
-        figure = plotting.new_figure(6.0, 9)
-        grid = figure.subplots(2, 3, sharex="col", sharey="col")
+        figure = plotting.new_figure(5.6, 9)
+        grid = figure.subplots(2, 3)
         limit = plotting.ceiling(experiment.matched.model, percentile=90)
         for row, (name, method) in zip(grid, experiment.methods.items(), strict=True):
-            rotation_figures.draw_components(
-                row[0], method.original.model, limit, rotation_figures.COLOURS[name]
-            )
+            colour = rotation_figures.COLOURS[name]
+            rotation_figures.draw_components(row[0], method.original.model, limit, colour)
+            rotation_figures.draw_components(row[1], method.rotated.model, limit, colour, 45)
             row[0].set_ylabel(f"{name.capitalize()} CLEAN\n{row[0].get_ylabel()}")
-            change = experiment.restored(method.original) - experiment.restored(method.rotated)
-            for axes, image in zip(row[1:], (method.original.residual, change), strict=True):
-                axes.set(aspect="equal", xticks=[], yticks=[])
-                maps.draw(
-                    axes,
-                    maps.View.of(image, window),
-                    2**0.5 * NSIGMA * case.noise,
-                    bar=axes is row[2],
-                )
-        for axes, title in zip(
-            grid[0], ("Components", "Residual |P|", "Change when the frame turns 45°"), strict=True
-        ):
-            axes.set(title=title, xlabel="")
+            row[2].set(aspect="equal", xticks=[], yticks=[])
+            residual = maps.View.of(method.original.residual, window)
+            maps.draw(row[2], residual, 2**0.5 * NSIGMA * case.noise)
+            for axes in row:
+                axes.label_outer()
+        for axes, title in zip(grid[0], titles, strict=True):
+            axes.set_title(title)
         path.write_bytes(plotting.to_png(figure, dpi=90))
 
 

@@ -13,7 +13,7 @@ from polclean.diagnostics.maps import View
 from polclean.diagnostics.measures import beam_fwhm
 from polclean.diagnostics.options import DemoSettings
 from polclean.diagnostics.outputs import staged
-from polclean.diagnostics.plane_figures import VECTOR_NSIGMA, PlaneViews
+from polclean.diagnostics.plane_figures import PlaneViews, vector_nsigma
 from polclean.diagnostics.report import write_report
 from polclean.diagnostics.simulate import simulate
 from polclean.diagnostics.sky_axes import sky_figure
@@ -61,7 +61,7 @@ def demo(settings: DemoSettings) -> int:
             figure, error = _picture(run, sky)
             (folder / picture.name).write_bytes(plotting.to_png(figure))
     write_report(out, overwrite=settings.overwrite)
-    tell(f"At the beam's resolution, the model is within {error:.1%} of the true sky.")
+    tell(f"At the beam's resolution, the model differs from the true sky by {error:.1%} rms.")
     tell(f"Picture: {picture}\nReport:  {out}.report.html")
     return exit_status(summary)
 
@@ -90,7 +90,7 @@ def _picture(run: FinishedRun, sky: Array) -> tuple[Figure, float]:
         maps.draw(axes, View.of(image, window), top, stretch="wide", bar=index == 2)
         maps.draw_beam(axes, beam, header)
         if index:
-            above = abs(image) > VECTOR_NSIGMA * record["noise_jy"]
+            above = abs(image) > vector_nsigma(header) * record["noise_jy"]
             maps.draw_vectors(
                 axes, maps.vectors(image, window, above, header, 4 * in_pixels.fwhm[1])
             )

@@ -92,7 +92,7 @@ class FinishedRun:
             settings.get("noise_map") or settings.get("pb") or self.summary["inputs"].get("mosaic")
         ):
             return 1.0
-        keywords = {
+        keywords: dict[str, Any] = {
             name: self._moved(value) if declared.kind == "path" else value
             for name, declared in Settings.parameters().items()
             if (value := settings.get(name)) is not None and name != "mask"

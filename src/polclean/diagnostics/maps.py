@@ -11,6 +11,7 @@ from matplotlib.colors import AsinhNorm, Normalize, PowerNorm
 from matplotlib.patches import Polygon
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
 
 from polclean.diagnostics.plotting import FluxUnit
 from polclean.engine.data import Array
@@ -152,16 +153,20 @@ def draw_beam(axes: Any, beam: Beam, header: Header) -> Polygon:
 def vectors(image: Array, window: Window, above: Array, header: Header, beam: float) -> Array:
     """Return [vector, end, 2]: lines at χ = ½ arg P, of one length, where `above` is True.
 
-    Each is on the brightest pixel of its cell, so that no source is passed over. `beam` is the
-    beam's width in pixels, below half of which the vectors would only repeat each other.
+    They are on an even grid, and on any source that the grid would pass over. `beam` is the beam's
+    width in pixels, below half of which the vectors would only repeat each other.
     """
     part = np.where(above[window], image[window], 0)
     step = max(round(max(part.shape) / _VECTORS_ACROSS), round(beam / 2), 1)
-    values, y, x = _brightest(part, step)
-    if step < 1.5 * beam:  # The cell's middle is as good, and gives an even grid.
-        y = np.minimum(y // step * step + step // 2, part.shape[0] - 1)
-        x = np.minimum(x // step * step + step // 2, part.shape[1] - 1)
-        values = part[y, x]
+    peaks, *of_peak = _brightest(part, step)
+    of_grid = [
+        np.minimum(at // step * step + step // 2, n - 1)
+        for at, n in zip(of_peak, part.shape, strict=True)
+    ]
+    near_a_vector = ndimage.maximum_filter(part[tuple(of_grid)] != 0, 3)
+    passed_over = ~near_a_vector & (abs(peaks) == ndimage.maximum_filter(abs(peaks), 3))
+    y, x = np.where(passed_over, of_peak, of_grid)
+    values = part[y, x]
     shown = values != 0
     direction = sky_direction(np.angle(values[shown]) / 2, header)
     half = 0.45 * step * np.sqrt(abs(np.linalg.det(header.pixel_matrix))) * direction

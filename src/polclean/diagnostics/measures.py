@@ -94,7 +94,9 @@ def describe(
     flux = complex(result.model.sum(dtype=complex))
     smoothed = np.abs(_smooth(result.model, beam))
     left = np.abs(result.residual[source & np.isfinite(result.residual)]).astype(float)
-    has_truth = sky is not None and sky.any()
+    error = (
+        None if sky is None or not sky.any() else model_error(result.model, sky, beam_fwhm(beam))
+    )
     return {
         "stop_reason": result.stop_reason,
         "iterations": int(result.iterations),
@@ -107,7 +109,7 @@ def describe(
         "model_flux_jy": [flux.real, flux.imag],
         "polarised_flux_jy": float(smoothed.sum(dtype=float) / beam.area),
         "on_source_residual_rms_jy": float(np.sqrt(np.mean(left**2))) if left.size else None,
-        "model_error": model_error(result.model, sky, beam_fwhm(beam)) if has_truth else None,
+        "model_error": error,
         "warnings": list(result.warnings),
     }
 

@@ -26,8 +26,6 @@ from polclean.engine.data import Array
 from polclean.images import Header
 from polclean.pipeline import beams
 
-#: Vectors are drawn above this many σ, where the angle is good to about 6°.
-VECTOR_NSIGMA = 5.0
 _MOST_SAMPLES = 1_000_000
 _HISTOGRAMS: dict[str, dict[str, Any]] = {
     "dirty": {"color": ORANGE, "baseline": None},
@@ -35,6 +33,14 @@ _HISTOGRAMS: dict[str, dict[str, Any]] = {
     "residual in the mask": {"color": BLUE, "baseline": None},
 }
 _TITLES = {"dirty": "Dirty", "model": "Model", "residual": "Residual", "image": "Restored"}
+
+
+def vector_nsigma(header: Header) -> float:
+    """Return the level in σ above which vectors are drawn.
+
+    At 5σ an angle is good to about 6°. A large image needs more, or noise alone would reach it.
+    """
+    return max(5.0, round(math.sqrt(2 * math.log(math.prod(header.shape))), 1))
 
 
 @dataclass
@@ -76,10 +82,11 @@ class PlaneViews:
         beam = beams.from_record(self.record.get("restoring_beam"))
         if kind == "image" and np.iscomplexobj(image) and beam:
             level = np.where(searched, np.abs(image) / sigma, 0)
-            window = maps.window_around(level > VECTOR_NSIGMA + 1)
+            nsigma = vector_nsigma(self.header)
+            window = maps.window_around(level > nsigma + 1)
             self.close = View.of(image, window, most=800)
             width = beams.to_pixels(beam, self.header).fwhm[1]
-            self.vectors = maps.vectors(image, window, level > VECTOR_NSIGMA, self.header, width)
+            self.vectors = maps.vectors(image, window, level > nsigma, self.header, width)
 
 
 def four_maps(views: PlaneViews) -> Figure:
@@ -125,7 +132,7 @@ def convergence(axes: Any, record: Record) -> None:
     unit = FluxUnit.suiting(record["threshold_jy"] or record["noise_jy"] or 1)
     names = ["peak of Q", "peak of U"] if len(parts) == 2 else ["residual peak"]
     for index, history in enumerate(histories):
-        curves = {
+        looks: dict[str, dict[str, Any]] = {
             "peak_jy": {
                 "color": (BLUE, GREEN)[index],
                 "marker": ".",
@@ -135,9 +142,9 @@ def convergence(axes: Any, record: Record) -> None:
             "threshold_jy": {"color": RED, "ls": "--", "label": "threshold" * (not index)},
             "noise_jy": {"color": GREY, "ls": ":", "label": "σ" * (not index)},
         }
-        for key, look in curves.items():
+        for key, look in looks.items():
             values = np.array(history[key], float) / unit.janskys
-            marker = {"marker": "."} if len(values) == 1 else {}
+            marker = {"marker": "."} if not np.ptp(history["iterations"]) else {}
             axes.plot(history["iterations"], np.where(values > 0, values, np.nan), **look | marker)
     axes.set(xlabel="Iterations", ylabel=f"{unit.name}/beam", yscale="log", title="Convergence")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

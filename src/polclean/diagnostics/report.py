@@ -9,7 +9,7 @@ from polclean.diagnostics import cube_figures, plane_figures, plotting
 from polclean.diagnostics.finished import FinishedRun, Record
 from polclean.diagnostics.outputs import staged
 from polclean.diagnostics.page import Block, Picture, Table, Warnings, render
-from polclean.diagnostics.plane_figures import VECTOR_NSIGMA, PlaneViews
+from polclean.diagnostics.plane_figures import PlaneViews, vector_nsigma
 from polclean.diagnostics.plotting import to_png
 from polclean.errors import InputError
 from polclean.pipeline import beams, troubled
@@ -159,9 +159,9 @@ def _plane(run: FinishedRun, record: Record) -> list[Block]:
     blocks: list[Block] = [Picture(f"{name}-maps", to_png(plane_figures.four_maps(views)), caption)]
     if views.vectors is not None:
         caption = (
-            f"Vectors are drawn in the mask where |P| is above {VECTOR_NSIGMA:g}σ, at χ = "
-            "½ arg(Q + iU) from north through east. They have one length, and are not corrected "
-            "for Faraday rotation."
+            f"Vectors are drawn in the mask where |P| is above {vector_nsigma(run.header):g}σ, at "
+            "χ = ½ arg(Q + iU) from north through east. They have one length, and are not "
+            "corrected for Faraday rotation."
         ) + " No pixel is that bright." * (not len(views.vectors))
         blocks.append(Picture(f"{name}-vectors", to_png(plane_figures.vector_map(views)), caption))
     caption = (

@@ -27,7 +27,10 @@ from polclean.settings import Settings
 _STEM = "rotation-test"
 _FILES = [f"{_STEM}.{kind}" for kind in ("json", "txt", "html")]
 _FILES += [f"{name}.png" for name in rotation_figures.CAPTIONS]
-_TYPES = {"double": np.dtype(np.complex128), "single": np.dtype(np.complex64)}
+_TYPES: dict[str, np.dtype[Any]] = {
+    "double": np.dtype(np.complex128),
+    "single": np.dtype(np.complex64),
+}
 #: Complex images held beside the engine's own: five results, four of them with parts or copies.
 _IMAGES_KEPT = 22
 

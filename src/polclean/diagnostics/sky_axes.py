@@ -17,7 +17,7 @@ from polclean.images import Header
 #: A field narrower than this, in degrees, is labelled with offsets and not with coordinates.
 _SMALL_FIELD = 10 / 3600
 #: Inches. They are fixed because automatic layout draws each set of sky axes several times.
-_LEFT, _BOTTOM, _TITLE, _GAP, _BAR = 1.15, 0.55, 0.36, 0.15, 0.95
+_LEFT, _BOTTOM, _TITLE, _GAP, _BAR = 1.15, 0.55, 0.36, 0.3, 0.95
 
 
 def sky_figure(

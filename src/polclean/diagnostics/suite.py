@@ -95,7 +95,7 @@ def _random_imager(coverage: str, size: int, rng: np.random.Generator) -> tuple[
         band = np.linspace(0.7, 1.3, 24) if name == "atca" else np.linspace(0.9, 1.1, 3)
     else:
         name = str(rng.choice(["atca", "vla", "vlbi"]))
-        span, scans = {"atca": (9, rng.integers(5, 9)), "vla": (0, 1), "vlbi": (9, 12)}[name]
+        span, scans = {"atca": (9, int(rng.integers(5, 9))), "vla": (0, 1), "vlbi": (9, 12)}[name]
         hours = hour_angles(span, scans, centre=rng.uniform(-1, 1))
         band = np.linspace(0.9, 1.1, 8) if name == "atca" else np.ones(1)
     telescope = TELESCOPES[name]
