@@ -42,7 +42,10 @@ def measure(label: str, *command: object, cwd: Path | None = None) -> Cost:
         raise SystemExit(f"{label} ended with status {process.returncode}")
     unit = 2**20 if sys.platform == "darwin" else 2**10
     cost = Cost(time.perf_counter() - started, usage.ru_maxrss / unit)
-    print(f"{label:<44}{cost.seconds:8.2f} s {cost.mebibytes:8.0f} MiB", flush=True)
+    cpu = usage.ru_utime + usage.ru_stime
+    print(
+        f"{label:<48}{cost.seconds:8.2f} s {cpu:8.2f} s CPU {cost.mebibytes:6.0f} MiB", flush=True
+    )
     return cost
 
 
@@ -129,7 +132,7 @@ def main() -> int:
         figures = [figure for name in args.parts or parts for figure in parts[name](cubes)]
     print()
     for name, value, target, met in figures:
-        print(f"{name:<44}{value:8.2f}   {target}{'' if met else ': MISSED'}")
+        print(f"{name:<48}{value:8.2f}   {target}{'' if met else ': MISSED'}")
     return 0 if all(figure.met for figure in figures) else 1
 
 

@@ -120,6 +120,10 @@ def test_a_config_means_the_same_however_it_was_saved(tmp_path, name, text, newl
     assert config(tmp_path, name, text.replace("\n", newline).encode(encoding)) == EXPECTED
 
 
+def test_no_break_spaces_from_a_web_page_are_spaces(tmp_path):
+    assert config(tmp_path, "a.yaml", YAML.replace(" ", "\xa0")) == EXPECTED
+
+
 def test_settings_may_stand_in_sections(tmp_path):
     text = "[polclean]\ngain = 0.2\n[polclean.stopping]\nnsigma = 5\n"
     assert config(tmp_path, "a.toml", text) == {"gain": 0.2, "nsigma": 5}
@@ -138,6 +142,7 @@ def test_yaml_does_not_turn_names_into_numbers(tmp_path):
         ("a.toml", "threshold = 2mJy\n", "not valid TOML.*line 1"),
         ("a.yaml", "threshold: 0,5mJy\n", "threshold: .* not a flux"),
         ("a.yaml", "treshold: 1\n", "Did you mean 'threshold'"),
+        ("a.yaml", "out: “clean”\n", "line 1 has curly"),
         ("a.yaml", "- gain\n", "holds no settings"),
         ("a.yaml", "out: a\n---\nout: b\n", "not valid YAML"),
         ("a.yaml", "output: &a {output: *a}\n", "nested too deeply"),
@@ -147,7 +152,7 @@ def test_yaml_does_not_turn_names_into_numbers(tmp_path):
         ("a.yaml", codecs.encode("out: a", "utf-16-le"), "not UTF-8"),
         ("a.toml", "#" * 2**21, "over 1 MiB"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_a_bad_config_is_refused_with_its_name_and_the_cause(tmp_path, name, content, message):
     with pytest.raises(InputError, match=f"{name}: .*{message}"):

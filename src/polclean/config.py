@@ -59,7 +59,8 @@ def _read_text(path: Path) -> str:
         raise InputError(f"line {line} is not UTF-8 text. Save the file as UTF-8.") from None
     if "\0" in text:
         raise InputError("it is not UTF-8 text. Save the file as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    # Text that was copied from a web page has no-break spaces where it seems to have spaces.
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
 def _parse(text: str, suffix: str) -> dict[str, Any]:
@@ -107,6 +108,8 @@ def _as_typed(node: Any, depth: int) -> Any:
     """Keep scalars as text: YAML's own typing reads the prefix 0123 as 83, and no as false."""
     line = node.start_mark.line + 1
     if node.id == "scalar":
+        if not node.style and node.value.startswith(("“", "‘")):
+            raise InputError(f"line {line} has curly quotation marks. Use straight ones.")
         return None if node.tag == _YAML_NULL else node.value
     if node.id == "sequence" and all(item.id == "scalar" for item in node.value):
         return [item.value for item in node.value]

@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import Any, NoReturn
 
 #: How long a run may take to tidy up after the signal.
 _GRACE_SECONDS = 1.5
@@ -34,10 +34,22 @@ def prompt_interrupts() -> Iterator[None]:
     threading.Thread(target=_watch, args=(reader, ended), daemon=True).start()
     previous_handler = signal.signal(signal.SIGTERM, _terminate)
     previous_writer = signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+    previous_hook = sys.unraisablehook
+
+    def raise_again(lost: Any) -> None:
+        """An interrupt that lands in a callback, of the collector's or LLVM's, goes no further."""
+        if not isinstance(lost.exc_value, KeyboardInterrupt):
+            return previous_hook(lost)
+        sys.unraisablehook = lambda _: None  # Whatever follows from the broken callback.
+        number = signal.SIGTERM if isinstance(lost.exc_value, Terminated) else signal.SIGINT
+        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+
+    sys.unraisablehook = raise_again
     try:
         yield
     finally:
         ended.set()
+        sys.unraisablehook = previous_hook
         signal.set_wakeup_fd(previous_writer)
         signal.signal(signal.SIGTERM, previous_handler or signal.SIG_DFL)
         os.close(writer)

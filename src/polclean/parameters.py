@@ -148,7 +148,10 @@ def _to_str(value: object) -> str:
 def _to_path(value: object) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
         raise InputError(f"{value!r} is not a path")
-    return os.fsdecode(value)
+    try:
+        return os.fsdecode(os.fsencode(value))
+    except UnicodeEncodeError:  # From a config file, under a locale that cannot spell it.
+        return os.fsdecode(str(value).encode(errors="replace"))
 
 
 _CONVERTERS: dict[Kind, Callable[[object], Any]] = {

@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import dask
 import psutil
 import pytest
 
@@ -96,12 +97,19 @@ def worker_processes():
 def scheduler(tmp_path_factory):
     """A scheduler and two worker processes, started as a user starts them."""
     folder = tmp_path_factory.mktemp("dask")
-    file, dask = folder / "scheduler.json", (sys.executable, "-m", "dask")
+    file, program = folder / "scheduler.json", (sys.executable, "-m", "dask")
     local = ("--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0")
     local += (f"--scheduler-file={file}",)
-    worker = (*dask, "worker", *local, "--no-nanny", "--nthreads=2", f"--local-directory={folder}")
+    worker = (
+        *program,
+        "worker",
+        *local,
+        "--no-nanny",
+        "--nthreads=2",
+        f"--local-directory={folder}",
+    )
     with contextlib.ExitStack() as stack:
-        stack.enter_context(started(*dask, "scheduler", *local, "--port=0", cwd=folder))
+        stack.enter_context(started(*program, "scheduler", *local, "--port=0", cwd=folder))
         wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
         workers = [stack.enter_context(started(*worker, cwd=folder)) for _ in range(2)]
         address = json.loads(file.read_text())["address"]
@@ -150,6 +158,27 @@ def test_a_separate_scheduler_gives_the_serial_result_even_if_a_worker_is_lost(
     again = polclean.run(**keywords, scheduler=address, overwrite=True, progress=progress)
     assert_same_products(again, uninterrupted)
     assert workers[0].wait() == -signal.SIGKILL
+
+
+def test_a_plane_that_kills_every_worker_fails_alone(tmp_path):
+    """Each worker loads this module as it starts, and then dies on reading channel 1."""
+    (tmp_path / "fatal.py").write_text(
+        "import os\n"
+        "from polclean.pipeline import Observations as O\n"
+        "O.observation = lambda o, c, s, f=O.observation: os._exit(9) if c == 1 else f(o, c, s)\n"
+    )
+    config = {
+        "distributed.worker.preload": [str(tmp_path / "fatal.py")],
+        "distributed.scheduler.allowed-failures": 0,
+    }
+    with dask.config.set(config):
+        summary = polclean.run(**separate_files(tmp_path, *make_cube(3)), workers=2)
+    assert [plane["stop_reason"] for plane in summary["planes"]] == [
+        "threshold",
+        "blank",
+        "threshold",
+    ]
+    assert "died" in summary["planes"][1]["error"]
 
 
 def test_a_small_job_starts_no_cluster(uninterrupted):

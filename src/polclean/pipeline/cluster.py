@@ -9,13 +9,14 @@ import threading
 import types
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import dask
 import distributed
+import psutil
 
 from polclean import __version__
 from polclean.errors import InputError, PolcleanError
@@ -42,7 +43,7 @@ def existing(scheduler: str, bytes_per_worker: int) -> Iterator[Any]:
             f"No Dask scheduler answers at {scheduler} ({error}). Give the address that "
             "`dask scheduler` printed, or use workers for a local cluster."
         ) from None
-    with client:
+    with _silenced("distributed.client"), client:
         limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
         if limits and all(limits) and max(limits) < bytes_per_worker:
             raise InputError(
@@ -81,7 +82,31 @@ def local(workers: int, scratch: Path) -> Iterator[Any]:
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
-        yield client
+        try:
+            yield client
+        finally:
+            _kill_workers(cluster)
+
+
+def _kill_workers(cluster: Any) -> None:
+    """Asked to close, a worker would first finish its plane. It holds nothing that is needed."""
+    for nanny in list(cluster.workers.values()):
+        nanny.close_gracefully()  # So that it starts no other.
+        if pid := nanny.pid:
+            with suppress(psutil.NoSuchProcess):
+                psutil.Process(pid).kill()
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    """Dask logs a lost scheduler with pages of traceback, which we say in a line."""
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 @contextmanager
@@ -119,32 +144,52 @@ def clean_on(
         say("The cluster has no workers yet. Waiting for some.")
     # As a task, not scattered, so that it can be made again if its worker dies.
     shared = client.submit(_unpack, __version__, pickle.dumps(job), pure=False)
+    try:
+        blamed = []
+        for task, survived in _each(client, shared, tasks, checkpoints):
+            if survived:
+                yield task, None
+            else:
+                blamed.append(task)
+        # Dask also blames the tasks that were only waiting on a worker that died. Try each alone.
+        for task in blamed:
+            survived = len(blamed) > 1 and all(
+                ok for _, ok in _each(client, shared, [task], checkpoints)
+            )
+            yield task, None if survived else "every worker that took it died. Is memory short?"
+    finally:
+        shared.release()
+
+
+def _each(
+    client: Any, job: Any, tasks: Sequence[Sequence[Plane]], checkpoints: Checkpoints
+) -> Iterator[tuple[Sequence[Plane], bool]]:
     submitted = {
-        client.submit(_clean, shared, _Planes(task), checkpoints, priority=-n, pure=False): task
+        client.submit(_clean, job, _Planes(task), checkpoints, priority=-n, pure=False): task
         for n, task in enumerate(tasks)
     }
     try:
         for future in distributed.as_completed(submitted, loop=client.loop):
-            reason = _failure(future)
+            survived = _survived(future)
             future.release()  # Or Dask would do it again if the worker that did it were lost.
-            yield submitted[future], reason
+            yield submitted[future], survived
     finally:
-        for future in (*submitted, shared):
+        for future in submitted:
             future.release()
 
 
-def _failure(future: Any) -> str | None:
+def _survived(future: Any) -> bool:
     try:
         future.result()
     except distributed.KilledWorker:
-        return "every worker that took it up died. Is memory short?"
+        return False
     except (CancelledError, asyncio.CancelledError):
         raise PolcleanError(
             "The Dask scheduler was lost, or dropped the work. Run again with resume."
         ) from None
     except ImportError as error:
         raise PolcleanError(f"A worker lacks a package ({error}). Install it there.") from None
-    return None
+    return True
 
 
 class _Planes:
