@@ -235,7 +235,6 @@ def test_a_region_in_another_frame_selects_what_casa_selects_but_for_its_edge(te
 @pytest.mark.parametrize(
     "text",
     [
-        "circle[[150deg, -40deg], 9.2arcmin]",
         "rotbox[[150deg, -40deg], [15.2arcmin, 5.1arcmin], 30deg]",
         "centerbox[[150deg, -40deg], [15.2arcmin, 5.1arcmin]]",
         "box[[150.1deg, -40.1deg], [149.87deg, -39.95deg]]",

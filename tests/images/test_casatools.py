@@ -10,7 +10,8 @@ import sys
 sys.modules["casacore"] = None
 import casatools, pytest
 casatools.logsink().setlogfile(sys.argv[1] + "/casa.log")
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "--basetemp", sys.argv[1] + "/t", *sys.argv[2:]]))
+options = ["-q", "-p", "no:cacheprovider", "--basetemp", sys.argv[1] + "/t"]
+sys.exit(pytest.main([*options, *sys.argv[2:]]))
 """
 
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -152,6 +153,51 @@ for limit in (0, 100, 5_000, 300_000, 639_000, 700_000, 1_000_000, 9_000_000):
     assert outcomes[-1] == "40000 12000"
 
 
+def test_a_disk_that_fills_at_any_step_is_an_error_and_never_a_crash(format, tmp_path):
+    code = """
+import shutil, sys
+from pathlib import Path
+import numpy as np
+from polclean import PolcleanError
+from polclean.images import Header, create_image, open_image
+
+disk, header = Path(sys.argv[1]), Header.simple((200, 200), 1e-3, (0, 0), [1e9, 2e9])
+for moment, left in np.ndindex(4, 5):
+    def step(number):
+        if number == moment:
+            size = max(0, shutil.disk_usage(disk).free - left * 400_000)
+            (disk / "filler").write_bytes(bytes(size))
+    try:
+        step(0)
+        with create_image(disk / "a", sys.argv[2], header, unit="", history=["x"] * 500) as out:
+            step(1)
+            out.write(np.ones((200, 200)), 1, 1)
+            step(2)
+            out.write(np.full((200, 200), np.nan), 0, 1)
+            step(3)
+    except (OSError, PolcleanError) as error:
+        assert "No space" in str(error) and not (disk / "a").exists(), error
+        print("outcome:refused")
+    else:
+        with open_image(disk / "a") as image:
+            assert image.read(1, 1).all() and np.isnan(image.read()).all()
+        print("outcome:written")
+    for path in disk.iterdir():
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+"""
+    # The small disk exists only in the child's own mount namespace.
+    script = 'mount -t tmpfs -o size=4m none "$0" && exec "$@"'
+    on_small_disk = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, tmp_path]
+    if not shutil.which("unshare") or subprocess.run([*on_small_disk, "true"]).returncode:
+        pytest.skip("needs leave to mount a small file system")
+    command = [*on_small_disk, sys.executable, "-c", SAME_LIBRARY + code, tmp_path, format]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    outcomes = [word for word in done.stdout.split() if word.startswith("outcome")]
+    assert outcomes[::5] == ["outcome:refused"] * 4
+    assert outcomes[4::5] == ["outcome:written"] * 4
+
+
 def test_memory_does_not_grow_with_the_number_of_channels(format, tmp_path):
     code = """
 import resource, sys
@@ -167,7 +213,8 @@ for count in (8, 400):
             out.write(plane, channel)
     with open_image(out.path) as image:
         assert all(image.read(channel)[1, 1] == 1 for channel in range(count))
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (1024 if sys.platform == "darwin" else 1))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(peak // 1024 if sys.platform == "darwin" else peak)
 """
     few, many = map(int, python(SAME_LIBRARY + code, tmp_path, format).split()[-2:])
     assert many - few < 10_000  # In kB; the cube is 100,000.

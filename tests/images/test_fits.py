@@ -37,7 +37,7 @@ def growing_beam(channel, stokes):
     return Beam((2 + channel + stokes / 2) / 3600, 1 / 3600, 10.0)
 
 
-@pytest.mark.parametrize("order", itertools.permutations(range(4)))
+@pytest.mark.parametrize("order", list(itertools.permutations(range(4))))
 def test_axes_may_come_in_any_order(order, tmp_path):
     cube = np.arange(3 * 2 * 6 * 7, dtype="f4").reshape(3, 2, 6, 7)
     cards = {f"{key}{n}": value for n, i in enumerate(order, 1) for key, value in AXES[i].items()}
@@ -131,6 +131,7 @@ def test_every_spelling_of_a_rotation_gives_one_matrix(cards, tmp_path):
     assert header.pixel_matrix == pytest.approx(np.array([[-0.008, 0.006], [0.006, 0.008]]))
 
 
+@pytest.mark.filterwarnings("ignore:The following header keyword is invalid")
 @pytest.mark.parametrize("name", ["GRB12*", "GRB20*", "M31*", "SB*", "map*", "ros*", "small*"])
 def test_a_fits_product_keeps_its_inputs_cards_but_no_stale_ones(data, name, tmp_path):
     (source,) = data.glob(f"headers/{name}.fits")

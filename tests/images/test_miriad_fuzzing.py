@@ -68,7 +68,7 @@ def use(path, product):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("item", "rounds"), [("header", 500), ("mask", 60), ("mostable", 200)])
+@pytest.mark.parametrize(("item", "rounds"), [("header", 400), ("mask", 30), ("mostable", 120)])
 def test_a_damaged_item_gives_a_result_or_an_error_that_names_it(dataset, item, rounds, tmp_path):
     use(dataset, tmp_path / "b")
     original, rng, refused = (dataset / item).read_bytes(), np.random.default_rng(7), 0

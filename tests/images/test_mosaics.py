@@ -55,7 +55,10 @@ def test_a_miriad_product_carries_the_mostable(data, mosaic, tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda table: table.replace(b"ATCA   ", b"MEERKAT"), "primary beam 'MEERKAT' is unknown"),
+        (
+            lambda table: table[:32] + b"MEERKAT".ljust(16) + table[48:],
+            "primary beam 'MEERKAT' is unknown",
+        ),
         (lambda table: table[:-48], "7 planes for the 6 pointings"),
         (lambda table: table[:-5], "truncated"),
         (lambda table: table[:8] + table[56:] + table[8:56], "different pointings"),

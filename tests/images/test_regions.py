@@ -65,7 +65,7 @@ def test_a_file_is_read_however_an_editor_saved_it(text, encoding, newline, tmp_
         "image; polygon(5.1,5.2,50.3,10.4,20.5,20.6,30.7,45.8)",
         'fk5; ellipse(150.001,-40.001,15.3",6.1",25)',
         'fk5; box(150.001,-40.001,15.3",6.1",25)',
-        'galactic; ellipse(270.753,11.926,15.3",6.1",25)',
+        'galactic; circle(270.753,11.926,9.3")',
         'fk4; circle(149.474,-39.7605,9.1")',
         "icrs; polygon(150.003,-40.003,149.996,-40.002,150.001,-39.996)",
     ],
@@ -90,6 +90,12 @@ def test_an_ellipse_on_the_sky_lies_north_through_east_whatever_the_pixels(matri
         'fk5; ellipse(150, -40, 15.2", 5.1", 120)',
     ):
         np.testing.assert_array_equal(region_mask(text, with_matrix(matrix)), expected)
+
+
+def test_an_angle_is_measured_in_the_shapes_own_frame():
+    crtf = "ellipse[[270.753deg, 11.926deg], [15.3arcsec, 6.1arcsec], 25deg] coord=GALACTIC"
+    ds9 = 'galactic; ellipse(270.753, 11.926, 15.3", 6.1", 115)'
+    np.testing.assert_array_equal(region_mask(ds9, HEADER), region_mask(crtf, HEADER))
 
 
 def test_an_exclusion_cuts_earlier_shapes_in_crtf_and_all_shapes_in_ds9():
@@ -121,6 +127,12 @@ def test_a_range_selects_channels(text):
 def test_a_corr_list_selects_stokes_planes():
     text = "circle[[30pix, 25pix], 5pix] corr=[Q, U]\nbox[[0pix, 0pix], [1pix, 1pix]] corr=[I]"
     assert [region_mask(text, HEADER, 0, stokes).sum() for stokes in ("QU", "I")] == [81, 4]
+
+
+def test_a_shape_on_the_sky_follows_cells_that_scale_with_frequency():
+    header = replace(HEADER, cells_scale=True)
+    mask = region_mask("circle[[150deg, -40deg], 5.1arcsec]", header, channel=2)
+    np.testing.assert_array_equal(mask, np.hypot(X - 30, Y - 25) <= 5.1 * 1.2)
 
 
 def test_a_shape_beyond_the_edge_is_clipped():

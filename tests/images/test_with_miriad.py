@@ -3,6 +3,7 @@
 import shutil
 import struct
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -57,7 +58,8 @@ def test_restor_takes_our_model_whatever_format_its_header_came_from(
 
 @pytest.mark.parametrize("shape", [(2, 2), (33, 47)])
 def test_miriad_and_we_agree_on_pixels_mask_beam_and_axes(miriad, shape, tmp_path):
-    header = cube_header(shape)
+    header = cube_header(shape, stokes="Q")
+    header = replace(header, axes=tuple(header.axes[i] for i in (0, 1, 3, 2)))
     pixels = noise(header)
     pixels[pixels > 1] = np.nan
     write(tmp_path / "a", "miriad", header, pixels, lambda c, s: BEAM)
@@ -67,7 +69,7 @@ def test_miriad_and_we_agree_on_pixels_mask_beam_and_axes(miriad, shape, tmp_pat
         found, values = read(tmp_path / name)
         np.testing.assert_array_equal(values, pixels)
         assert_same_beam(found.beam(), BEAM)
-        assert (found.stokes, found.unit) == (("Q", "U"), "Jy/beam")
+        assert (found.stokes, found.unit) == (("Q",), "Jy/beam")
         assert found.frequencies == pytest.approx(header.frequencies)
 
 
@@ -119,4 +121,6 @@ def test_each_primary_beam_gives_mossens_noise_and_gain(miriad, name, ghz, scann
     with open_image(path) as image:
         ours = mosaic_noise(image), mosaic_gain(image)
     assert np.isfinite(theirs).sum() > 100
-    assert np.count_nonzero(~np.isclose(ours, theirs, rtol=1e-4, atol=0, equal_nan=True)) <= 4
+    # MIRIAD sums in single precision, in which the terms of ATCA.2's series nearly cancel.
+    rtol = 1e-2 if name == "ATCA.2" else 1e-4
+    assert np.count_nonzero(~np.isclose(ours, theirs, rtol=rtol, atol=0, equal_nan=True)) <= 4

@@ -37,7 +37,9 @@ _LONG_NAMES = {"FREQUENCY": "FREQ", "VELOCITY": "VRAD", "FELOCITY": "VOPT-F2W", 
 STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 5, "PFlinear": 6, "Pangle": 7}
 STOKES_CODES |= {"RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7, "YX": -8}
 _STOKES_NAMES: dict[float, str] = {code: name for name, code in STOKES_CODES.items()}
-_STOKES_NAMES |= {128: "Ptotal", 129: "Plinear"}  # As CASA's exportfits writes them.
+#: The code that CASA's exportfits and importfits use for |P|.
+CASA_PLINEAR = 129
+_STOKES_NAMES |= {128: "Ptotal", CASA_PLINEAR: "Plinear"}
 
 
 @dataclass(frozen=True)

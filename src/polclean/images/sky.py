@@ -92,15 +92,25 @@ class Sky:
             )
         return self
 
-    def wcs(self, scale: float = 1.0) -> Any:
-        """Return the astropy WCS, with the cells multiplied by `scale`."""
+    def as_ncp(self) -> "Sky":
+        """Return NCP under its own name, which MIRIAD's tasks compare, if this is that."""
+        east, north = (dict(self.parameters).get(m, 0.0) for m in (1, 2))
+        slant = north * math.tan(math.radians(self.crval[1]))
+        if self.projection == "SIN" and not east and abs(slant - 1) < 1e-9:
+            return replace(self, projection="NCP", parameters=())
+        return self
+
+    def wcs(self) -> Any:
+        """Return the astropy WCS."""
         from astropy.wcs import WCS
 
+        if not (self.projection + self.frame).isascii() or len(self.projection + self.frame) > 30:
+            raise InputError("the image's projection or frame cannot be read; repair the header")
         sky = self.standard()
         wcs = WCS(naxis=2)
         wcs.wcs.ctype, wcs.wcs.cunit = sky.ctypes(), ["deg", "deg"]
         wcs.wcs.crval, wcs.wcs.crpix = sky.crval, np.add(sky.crpix, 1)
-        wcs.wcs.cdelt, wcs.wcs.pc = split_matrix(scale * np.array(sky.matrix))
+        wcs.wcs.cdelt, wcs.wcs.pc = split_matrix(np.array(sky.matrix))
         wcs.wcs.set_pv([(2, m, value) for m, value in sky.parameters])
         wcs.wcs.radesys = sky.frame
         for name in ("lonpole", "latpole", "equinox"):

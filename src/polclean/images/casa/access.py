@@ -11,6 +11,7 @@ import os
 import struct
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +23,8 @@ from polclean.images.casa.tables import CasatoolsTable, Table
 LOCK_WAIT = 5.0
 _LOCK = "table.lock"
 _MAX_LOCK_BYTES = 2**16
+# Or one thread would take the descriptor that another has open for a moment for CASA's.
+_ONE_THREAD = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -33,7 +36,7 @@ def scratch_folder() -> Iterator[Path]:
 def stand_in(table: Path, folder: Path) -> Path:
     """Make `folder` a stand-in for `table`, once no other process is writing to that."""
     folder.mkdir()
-    with _lock_file(table) as (descriptor, ours):
+    with _ONE_THREAD, _lock_file(table) as (descriptor, ours):
         if descriptor is not None:
             _wait_for_writer(descriptor)
             if ours:

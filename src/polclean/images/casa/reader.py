@@ -87,8 +87,7 @@ class Reader(Image):
         path = self._linked(keywords.get("logtable", ""))
         if "logtable" not in keywords or not (path / "table.dat").is_file():
             return ()
-        log = self._table(path, "log").tool
-        return tuple(map(str, log.getcol("MESSAGE"))) if log.nrows() else ()
+        return tuple(self._table(path, "log").texts("MESSAGE"))
 
     def _read(self, index: Index) -> Array:
         with self._through_casacore():

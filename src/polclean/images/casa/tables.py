@@ -52,6 +52,14 @@ class Table:
         values = np.ascontiguousarray(values)
         self.tool.putcellslice(column, 0, values, list(first[::-1]), list(last[::-1]))
 
+    def texts(self, column: str) -> list[str]:
+        """Return a column of text, without any rows that are not UTF-8."""
+        texts = []
+        for row in range(self.tool.nrows()):
+            with contextlib.suppress(UnicodeError):
+                texts.append(str(self.tool.getcell(column, row)))
+        return texts
+
     def close(self) -> None:
         self.tool.close()
 

@@ -1,12 +1,14 @@
 """Writing CASA images."""
 
 import contextlib
+import errno
 import os
 import shutil
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -27,11 +29,16 @@ from polclean.images.header import Header
 
 _UNIX_EPOCH_IN_MJD_SECONDS = 40_587 * 86_400
 _UNFINISHED = Path("unfinished", "table")
+_METADATA_BYTES = 2**18
 _LOG_TEXTS = {"PRIORITY": "INFO", "LOCATION": "polclean", "OBJECT_ID": ""}
 
 
 class Writer(ImageWriter):
-    """The table is built in a subfolder, so that no program opens an unfinished one."""
+    """The table is built in a subfolder, so that no program opens an unfinished one.
+
+    casacore can abort the process on a full disk. So room is tried for before each step that
+    needs it, and some is kept spare for closing the tables.
+    """
 
     format = "casa"
 
@@ -54,6 +61,7 @@ class Writer(ImageWriter):
         link.symlink_to(self.path.absolute())
         (link / _UNFINISHED.parent).mkdir()
         self._alias = link / _UNFINISHED
+        self._spare = self._resources.enter_context(_reserve(self.path, _METADATA_BYTES))
         self._sizes = stored_sizes(self.header)
         self._tile = plane_tile(self._sizes, plane_index(self.header, 0, 0))
         value_type = "float" if self.dtype == np.float32 else "double"
@@ -64,6 +72,7 @@ class Writer(ImageWriter):
         with self._through_casacore(stored_bytes(value_type, self._sizes, self._tile)):
             made = Lattice.create(self._backend, path, column, value_type, self._sizes, self._tile)
             self._resources.callback(made.table.close)
+            self._resources.callback(self._spare.close)
             made.table.tool.flush()
         return made
 
@@ -132,7 +141,7 @@ class Writer(ImageWriter):
     @contextlib.contextmanager
     def _through_casacore(self, room: int | None = None) -> Iterator[None]:
         if room is not None:
-            _check_room(self.path, room + 2**18)
+            _reserve(self.path, room + _METADATA_BYTES).close()
         try:
             yield
         except RuntimeError as error:
@@ -144,7 +153,13 @@ def _info(kind: str) -> Record:
     return {"type": kind, "subType": "", "readme": ""}
 
 
-def _check_room(folder: Path, size: int) -> None:
-    """Meet a full disk or a quota here, because casacore may abort the process when it does."""
-    with tempfile.TemporaryFile(dir=folder) as file:
-        os.posix_fallocate(file.fileno(), 0, size)
+def _reserve(folder: Path, size: int) -> IO[bytes]:
+    """Hold `size` bytes of disk until the returned file is closed."""
+    with contextlib.ExitStack() as on_error:
+        file = on_error.enter_context(tempfile.TemporaryFile(dir=folder))
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        elif shutil.disk_usage(folder).free < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        on_error.pop_all()
+    return file

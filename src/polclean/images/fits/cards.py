@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from polclean.images.axes import Axis
+from polclean.images.axes import CASA_PLINEAR, STOKES_CODES, Axis
 from polclean.images.fits.parse import MATRIX_KEY, MJD_ZERO
 from polclean.images.header import Header
 from polclean.images.sky import split_matrix
@@ -61,6 +61,8 @@ def _card(key: str, value: Any) -> str:
         return f"{key:<8}= {repr(float(value)).upper():>20}".ljust(_CARD)
     if isinstance(value, str):
         value = re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], value.expandtabs())
+    if key == "HISTORY":  # There can be thousands.
+        return "".join(f"HISTORY {value[at : at + 72]:<72}" for at in range(0, len(value) or 1, 72))
     return fits.Card(key, value).image
 
 
@@ -143,6 +145,8 @@ def _axis(axis: Axis, n: int) -> Pairs:
         # FREQ-TAB. So the axis counts channels from 1, and a table gives their frequencies.
         yield "FREQTAB", "FREQUENCIES"
         axis = Axis(axis.role, axis.size, "CHAN", 1.0)
+    if axis.role == "stokes" and axis.values().tolist() == [STOKES_CODES["Plinear"]]:
+        axis = Axis(axis.role, 1, axis.ctype, CASA_PLINEAR)  # CASA takes AIPS's code for P/I.
     yield f"CTYPE{n}", axis.ctype
     yield f"CRVAL{n}", float(axis.crval)
     yield f"CDELT{n}", float(axis.cdelt)

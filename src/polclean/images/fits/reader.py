@@ -134,6 +134,9 @@ def _cards(header: Any) -> list[Any]:
     """Return the cards, with those that break the standard repaired, or left out if need be."""
     cards = []
     for card in header.cards:
+        if card.keyword == "HISTORY":
+            cards.append(card)
+            continue
         with contextlib.suppress(fits.VerifyError, ValueError):
             card.verify("silentfix")
             cards.append(fits.Card.fromstring(card.image))

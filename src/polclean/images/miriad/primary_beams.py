@@ -25,7 +25,7 @@ class _Model:
     shape: Shape
     #: The beam is zero where it would be this weak.
     cutoff: float
-    #: The ρ beyond which the beam is zero. By default, where it first falls to the cut-off.
+    #: The ρ beyond which the beam is zero. By default, where it last crosses the cut-off.
     limit: float | None = None
 
     @functools.cached_property
@@ -35,8 +35,8 @@ class _Model:
         rho = np.geomspace(1e-4, 1e7, 4000)
         for _ in range(2):
             with np.errstate(all="ignore"):
-                edge = int(np.argmax(~(self.shape(rho) > self.cutoff)))
-            rho = np.linspace(rho[edge - 1], rho[edge], 1000)
+                edge = np.flatnonzero(np.diff(self.shape(rho) > self.cutoff))[-1]
+            rho = np.linspace(rho[edge], rho[edge + 1], 1000)
         return float(rho[-1])
 
     def __call__(self, rhos: list[Array]) -> Array:
@@ -52,7 +52,7 @@ def _cut(values: Array, cutoff: float) -> Array:
 
 
 def _series(*terms: float) -> Shape:
-    return lambda rho: np.polyval((*terms[::-1],), rho**2)
+    return lambda rho: np.polyval(terms[::-1], rho**2)
 
 
 def _inverse(*terms: float) -> Shape:
@@ -64,7 +64,8 @@ def _gaussian(fwhm: float, band: tuple[float, float] = (0, math.inf)) -> _Model:
 
 
 def _cos6(fwhm: float, band: tuple[float, float]) -> _Model:
-    return _Model(band, lambda rho: np.cos(2 * np.arccos(2 ** (-1 / 6)) * rho / fwhm) ** 6, 0.02)
+    scale = 2 * math.acos(2 ** (-1 / 6)) / fwhm
+    return _Model(band, lambda rho: np.cos(scale * rho) ** 6, 0.02, math.pi / 2 / scale)
 
 
 def _blocked_dish(rho: Array) -> Array:
@@ -115,7 +116,8 @@ _MODELS = {
     "VLA": [_VLA],
     "EVLA": [_VLA],
     "LOFAR": [_VLA],
-    "WSRT": [_cos6(51.54, (0, 0.5)), _cos6(49.87 * 1.07, (0.5, 8))],
+    # MIRIAD does not blend these two, so their bands must not touch.
+    "WSRT": [_cos6(51.54, (0, 0.5)), _cos6(49.87 * 1.07, (0.5 + 1e-9, 8))],
 }
 _WIDTHS = {"OVRO": 121, "HATCREEK": 194.5, "BIMA": 194.5, "ATA": 222, "GBT": 12.6, "FST": 67}
 # For other telescopes that it knows, MIRIAD takes a Gaussian from the dish's diameter in metres.

@@ -116,7 +116,7 @@ def _cells_and_rotation(sky: Sky) -> tuple[Array, float]:
 
 
 def _set_sky(items: Items, header: Header) -> None:
-    sky = header.sky
+    sky = header.sky.as_ncp()
     cdelt, turn = _cells_and_rotation(sky)
     scale = math.radians(1) if sky.longitude else 1.0
     for i, place in enumerate((header.position("x"), header.position("y"))):

@@ -4,6 +4,7 @@ import codecs
 import functools
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from polclean.images.header import Header
 from polclean.images.regions.crtf import parse_crtf
 from polclean.images.regions.ds9 import parse_ds9
 from polclean.images.regions.shapes import Region
+from polclean.images.sky import pairs
 
 MAX_BYTES = 2**24
 _CRTF = re.compile(r"\A\s*#\s*CRTF|^[ \t]*[-+]?[ \t]*(ann\s+)?[a-z]+\s*\[", re.I | re.M)
@@ -37,6 +39,9 @@ def region_mask(
     source = os.fspath(text_or_path)
     is_file = os.path.lexists(source)
     name = source if is_file else f"the region {source[:80]!r}"
+    if header.cells_scale:
+        matrix = pairs(np.multiply(header.sky.matrix, header.cell_scales()[channel]))
+        header = replace(header, sky=replace(header.sky, matrix=matrix))
     try:
         regions = _parse(_read(Path(source)) if is_file else _literal(source), header, stokes)
     except InputError as error:

@@ -93,6 +93,8 @@ def sky_to_pixel(header: Header, position: tuple[float, float], frame: Any = Non
     """Return [x, y] of a position in degrees, in an astropy frame or else in the image's own."""
     if not header.sky.longitude:
         raise InputError("the image has no sky coordinates; give the shape in pixels")
+    if header.sky.peculiarity:
+        raise InputError(f"{header.sky.peculiarity} is not supported; give the shape in pixels")
     if not (abs(position[0]) <= 720 and abs(position[1]) <= 90):
         raise InputError(f"({position[0]:g}°, {position[1]:g}°) is not a position on the sky")
     longitude, latitude = position if frame is None else _converted(header, position, frame)
