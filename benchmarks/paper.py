@@ -7,6 +7,7 @@ python benchmarks/paper.py --picture FILE.png   # needs no data
 import argparse
 import dataclasses
 import functools
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -112,11 +113,17 @@ def invariance(sets: list[Data]) -> Iterator[list[str]]:
                 numbers = measures.measure(experiment, np.zeros(data.observation.dirty.shape, bool))
                 parts, restored = numbers[name]["components"], numbers[name]["restored"]
                 scatters = (
-                    np.hypot(fit["q"]["scatter_jy"], fit["u"]["scatter_jy"]) / 2**0.5 / data.noise
+                    np.hypot(fit["q"]["scatter_jy"], fit["u"]["scatter_jy"]) / 2**0.5 * 1e6
                     for fit in (parts, restored)
                 )
                 slopes = (f"{parts[stokes]['slope']:.6f}" for stokes in "qu")
-                yield [data.name, algorithm, title, *slopes, *(f"{s:.2g}" for s in scatters)]
+                yield [
+                    data.name,
+                    algorithm,
+                    title,
+                    *slopes,
+                    *(f"{float(f'{s:.2g}'):g}" for s in scatters),
+                ]
 
 
 def compare(data: Data, algorithm: str, runs: int = len(RUNS)) -> list[dict[str, Any]]:
@@ -127,7 +134,7 @@ def compare(data: Data, algorithm: str, runs: int = len(RUNS)) -> list[dict[str,
     for _, mode, nsigma in RUNS[len(results) : runs]:
         settings = data.settings(algorithm, mode=mode, nsigma=nsigma)
         results.append(clean_plane(data.observation, settings))
-    bright = np.abs(experiment.restored(results[1])) > 3 * NSIGMA * data.noise
+    bright = results[1].mask & (abs(experiment.restored(results[1])) > 3 * NSIGMA * data.noise)
     return [
         measures.describe(result, data.beam, source)
         | {"canals": canals(result, bright)}
@@ -160,7 +167,7 @@ def quality(sets: list[Data]) -> Iterator[list[str]]:
 
 
 def on_suite(seed: int) -> Iterator[list[str]]:
-    """In how many cases complex SDI does better and worse than standard SDI at 4σ."""
+    """Of the cases with a whole PSF, in how many complex SDI beats standard SDI at 4σ."""
     cases = [
         compare(
             Data(c.name, Observation(c.dirty, c.psf), fit_beam(c.psf), c.noise, c.sky, c.beam_fwhm),
@@ -170,6 +177,9 @@ def on_suite(seed: int) -> Iterator[list[str]]:
         for c in suite(seed)
         if not c.name.endswith("cut")
     ]
+    stopped = [run["stop_reason"] for runs in cases for run in runs]
+    if short := len(stopped) - stopped.count("threshold"):
+        print(f"{short} of {len(stopped)} runs did not reach the threshold", file=sys.stderr)
     for title, key, sign in (
         ("fewer cycles", "iterations", -1),
         ("more polarised flux", "polarised_flux_jy", 1),
@@ -255,7 +265,7 @@ def main() -> None:
     if args.data:
         sets = list(load(args.data))
         headings = ["data", "algorithm", "method", "slope Q", "slope U", "scatter", "restored"]
-        print_table("Rotation by 45°; scatters in σ", headings, invariance(sets))
+        print_table("Rotation by 45°; scatters in µJy", headings, invariance(sets))
         headings = [*headings[:3], "iterations", "on source", "off source", "flux (mJy)"]
         print_table("Quality", [*headings, "residual (σ)", "contrast", "error"], quality(sets))
     headings = [

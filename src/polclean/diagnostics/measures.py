@@ -10,7 +10,7 @@ from polclean.diagnostics.suite import model_error
 from polclean.engine import Gaussian, restore
 from polclean.engine.data import Array, CleanResult
 
-#: With no true sky, a source is an island above the first level that reaches the second, in σ.
+#: With no true sky, a source is a searched island above the first σ that reaches the second.
 _ISLAND, _SEED = 2.5, 6.0
 #: With one, it is where the sky, seen with the beam, is above this many σ.
 _FAINTEST = 0.5
@@ -27,7 +27,8 @@ def source_region(experiment: Experiment, sky: Array | None = None) -> Array:
         source = np.abs(_smooth(sky, experiment.beam)) > _FAINTEST * experiment.sigma
     else:
         restored = sum(experiment.restored(m.original) for m in experiment.methods.values())
-        level = np.abs(restored) / len(experiment.methods)
+        searched = np.any([m.original.mask for m in experiment.methods.values()], axis=0)
+        level = np.where(searched, np.abs(restored), 0) / len(experiment.methods)
         seeds, islands = (level > n * experiment.sigma for n in (_SEED, _ISLAND))
         source = ndimage.binary_propagation(seeds, mask=islands)
     if not source.any():
