@@ -1,6 +1,7 @@
 """Bad input: exit status 2, one message that names the cause, and nothing written."""
 
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +68,7 @@ CASES = {
     "image as PSF": (lambda _, given: {"psf": given["q"]}, "both the image and its PSF"),
     "other shape": (other("u", DIRTY.imag[1:], "U"), "not on one grid"),
     "other field": (other("u", DIRTY.imag, "U", centre=(150.0, -30.001)), "not on one grid"),
+    "other unit": (other("u", DIRTY.imag, "U", unit="K"), "other is in K"),
     "other band": (other("u", DIRTY.imag, "U", frequencies=[2.1e9]), "2100 MHz"),
     "other channels": (other("u", [DIRTY.imag] * 2, "U"), "other has 2 channels"),
     "PSF's cell": (other("psf", PSF, cell=1.1 * CELL), "other do not have the same cells"),
@@ -128,6 +130,12 @@ def test_overwrite_never_deletes_what_is_not_a_product(tmp_path, intruder):
     else:
         (tmp_path / "out.summary.json" if intruder == "summary" else path).write_text("{}")
     refused(tmp_path, "not a product", **keywords, overwrite=True)
+
+
+def test_an_image_made_from_a_product_is_not_a_product(tmp_path):
+    keywords = tclean_files(tmp_path)
+    shutil.copy(polclean.run(**keywords)["products"]["image"], tmp_path / "kept.image.fits")
+    refused(tmp_path, "not a product", **keywords | {"out": tmp_path / "kept"}, overwrite=True)
 
 
 def test_overwrite_never_replaces_an_input(tmp_path):

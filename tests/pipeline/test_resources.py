@@ -1,3 +1,4 @@
+import multiprocessing
 import resource
 import time
 
@@ -8,7 +9,7 @@ import pytest
 import polclean
 from polclean import InputError
 from polclean.pipeline import find_inputs, resources
-from polclean.pipeline.limits import GIB, memory_limits
+from polclean.pipeline.limits import GIB, core_limits, memory_limits
 from polclean.pipeline.storage import FileStorage
 from polclean.settings import Settings
 from tests.pipeline.fields import command, make_cube, separate_files, snapshot
@@ -50,6 +51,30 @@ def test_a_container_on_version_1_control_groups_sees_its_limit_at_the_top(tmp_p
 )
 def test_slurm_gives_megabytes_per_node_or_per_core_and_zero_for_all(tmp_path, environ, expected):
     assert least(tmp_path, {}, environ) == expected
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "250000 100000\n"}, [3]),
+        ({"cpu.max": "max 100000\n"}, []),
+        ({"cpu/cpu.cfs_quota_us": "200000\n", "cpu/cpu.cfs_period_us": "100000\n"}, [2]),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, []),
+    ],
+)
+def test_a_containers_processor_quota_counts_as_cores(tmp_path, files, expected):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    least(tmp_path, {"proc/self/cgroup": "3:cpu,cpuacct:/\n0::/\n", **files})
+    assert list(core_limits(tmp_path, {})) == expected
+
+
+def test_inside_another_programs_worker_a_large_cube_starts_no_cluster(tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "_SMALL_JOB_PIXELS", 0)
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    keywords = separate_files(tmp_path, *make_cube(4))
+    with pytest.raises(InputError, match="daemon"):
+        polclean.run(**keywords, workers=2)
+    assert polclean.run(**keywords)["execution"]["workers"] == 1
 
 
 def huge_fits(path, stokes, size):

@@ -31,6 +31,11 @@ def refuse_mismatches(inputs: "Inputs", settings: Settings) -> None:
             _check_channels(q, source, one_serves_all=False)
     for source in inputs.dirty.values():
         _check_frequencies(q, source)
+        if len({q.header.unit, source.header.unit} - {""}) > 1:
+            raise InputError(
+                f"{q.name} is in {q.header.unit}, but {source.name} is in {source.header.unit}. "
+                "Give dirty images in Jy/beam."
+            )
     for other in (inputs.mask, inputs.noise_map, inputs.pb):
         if isinstance(other, Source):
             _check_grid(q, other)

@@ -1,5 +1,6 @@
-"""How much memory this process may use: the least of what machine, container and job allow."""
+"""The memory and cores that the machine, the container and the batch job allow this process."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -21,6 +22,17 @@ def memory_limits(root: Path = Path("/"), environ: Mapping[str, str] = os.enviro
     return [_machine(root), *_control_groups(root), *_slurm(environ), *_process_limits(root)]
 
 
+def core_limits(root: Path = Path("/"), environ: Mapping[str, str] = os.environ) -> Iterator[int]:
+    """Yield the limits that need not show in the cores that a process may run on."""
+    for folder in _group_folders(root, "cpu"):
+        names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        words = " ".join(_read(folder / name) for name in names).split()
+        if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
+            yield math.ceil(int(words[0]) / int(words[1]))
+    if (text := environ.get("SLURM_CPUS_ON_NODE", "")).isdecimal() and int(text):
+        yield int(text)
+
+
 def _machine(root: Path) -> Limit:
     available = _kilobytes(root / "proc/meminfo", "MemAvailable")
     if available is None:
@@ -31,19 +43,20 @@ def _machine(root: Path) -> Limit:
 
 
 def _control_groups(root: Path) -> Iterator[Limit]:
+    for folder in _group_folders(root, "memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            if (text := _read(folder / name).strip()).isdecimal():
+                yield Limit(int(text), "the container or control group")
+
+
+def _group_folders(root: Path, controller: str) -> Iterator[Path]:
     """A limit on any ancestor binds too, and a container sees its own group as the top one."""
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
-        if not controllers:
-            top, name = root / "sys/fs/cgroup", "memory.max"
-        elif "memory" in controllers.split(","):
-            top, name = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
-        else:
-            continue
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            if (text := _read(top / folder / name).strip()).isdecimal():
-                yield Limit(int(text), "the container or control group")
+        if not controllers or controller in controllers.split(","):
+            top = root / "sys/fs/cgroup" / (controller if controllers else "")
+            own = Path(group.lstrip("/"))
+            yield from (top / folder for folder in (own, *own.parents))
 
 
 def _slurm(environ: Mapping[str, str]) -> Iterator[Limit]:

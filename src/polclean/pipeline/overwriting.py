@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from polclean.errors import InputError
-from polclean.images import open_image
+from polclean.images import is_image, open_image
 from polclean.pipeline.products import MARK, SUMMARY, signature
 from polclean.pipeline.summary import read_summary
 
@@ -35,6 +35,7 @@ def to_retire(out: Path, names: Iterable[str], inputs: Iterable[str], overwrite:
         if not os.path.lexists(path):
             continue
         if not _is_product(path, listed):
+            _refuse_if_unreadable(path)
             raise InputError(
                 f"{path} exists and is not a product of polclean, so overwrite will not replace "
                 "it. Move it, or choose another out."
@@ -51,6 +52,14 @@ def to_retire(out: Path, names: Iterable[str], inputs: Iterable[str], overwrite:
         and not _clash(out.parent / name, resolved)
         and _is_product(out.parent / name, listed)
     ]
+
+
+def _refuse_if_unreadable(path: Path) -> None:
+    if is_image(path):
+        try:
+            open_image(path).close()
+        except InputError as error:
+            raise InputError(f"Cannot tell if it is a product, to be replaced: {error}") from None
 
 
 def earlier_summary(out: Path) -> dict[str, Any]:

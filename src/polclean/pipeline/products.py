@@ -91,7 +91,9 @@ class ProductWriter:
 
     def _layout(self) -> Iterator[tuple[str, str, Header, str]]:
         format = product_format(self._settings, self._inputs)
-        brightness = self._inputs.header.unit or "Jy/beam"
+        brightness = self._inputs.header.unit
+        if brightness in ("", "Jy", "Jy/pixel"):  # Whatever it was called, it had a PSF.
+            brightness = "Jy/beam"
         per_pixel = "Jy/pixel" if brightness == "Jy/beam" else brightness.removesuffix("/beam")
         units = {"model": per_pixel, "mask": "", "pola": "deg"}
         for key in self._names:

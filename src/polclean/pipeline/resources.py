@@ -1,13 +1,13 @@
 """How many processes and threads a run uses, and whether memory allows it."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 
-from polclean.engine import memory_needed
-from polclean.engine.workspace import allowed_cores
+from polclean.engine import memory_needed, workspace
 from polclean.errors import InputError
 from polclean.pipeline.inputs import Inputs
-from polclean.pipeline.limits import GIB, Limit, memory_limits
+from polclean.pipeline.limits import GIB, Limit, core_limits, memory_limits
 from polclean.settings import Settings
 
 #: Python with NumPy, numba and an image library loaded.
@@ -35,6 +35,10 @@ class Resources:
         return [f"{self.workers} workers share {allowed_cores()} cores. Fewer would be faster."]
 
 
+def allowed_cores() -> int:
+    return min([workspace.allowed_cores(), *core_limits()])
+
+
 def plan(settings: Settings, inputs: Inputs, tasks: int) -> Resources:
     """Share the cores among `tasks` pieces of work, or raise InputError if memory is too small."""
     limits = memory_limits()
@@ -59,7 +63,8 @@ def plan(settings: Settings, inputs: Inputs, tasks: int) -> Resources:
     if workers > affordable:
         pooled = [limit for limit in limits if not limit.per_process]
         _refuse_unless_fits(pooled, inputs, workers * need + client, workers, affordable)
-    workers = max(workers, 1)
+    if workers > 1 and _is_daemon():
+        raise InputError("workers cannot be started from a daemon process. Use scheduler, or 1.")
     resources = Resources(workers, max(min(settings.threads or cores, cores // workers), 1), need)
     room = min(limit.bytes for limit in limits) - workers * need
     whole = workers * plane * inputs.header.nchan
@@ -70,8 +75,16 @@ def _useful_workers(settings: Settings, inputs: Inputs) -> int:
     planes = len(inputs.planes(settings.stokes))
     if settings.join_channels or planes * math.prod(inputs.header.shape) < _SMALL_JOB_PIXELS:
         return 1
+    if _is_daemon():
+        return 1
     most = allowed_cores() // (settings.threads or 1)
     return max(min(most, planes // _FEWEST_PLANES_PER_WORKER), 1)
+
+
+def _is_daemon() -> bool:
+    """A pipeline may call us in a Dask or multiprocessing worker, which cannot have children."""
+    multiprocessing = sys.modules.get("multiprocessing")
+    return bool(multiprocessing and multiprocessing.current_process().daemon)
 
 
 def _plane_bytes(settings: Settings, inputs: Inputs, itemsize: int) -> int:

@@ -53,9 +53,9 @@ def run_with(
     try:
         settings = naming.with_absolute_paths(Settings.from_settings(settings))
         return _Run(settings, Reporter(progress, log, settings.quiet)).execute()
-    except MemoryError:
-        raise PolcleanError("Memory ran out. Use fewer workers, or find more memory.") from None
-    except OSError as error:
+    except (MemoryError, OSError) as error:
+        if isinstance(error, MemoryError) or error.errno == errno.ENOMEM:
+            raise PolcleanError("Memory ran out. Use fewer workers, or find more.") from error
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         way_out = " Make room, and run again with resume." if full else ""
         raise PolcleanError(f"{error}. No product was written or replaced.{way_out}") from error
