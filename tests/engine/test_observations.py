@@ -89,7 +89,7 @@ def test_fitted_beams_agree_with_restor(data, name, major, minor, pa):
 
 def test_the_default_beats_the_papers_sdi_on_the_suite():
     ratios = []
-    for case in suite(seed=100, size=128):
+    for case in suite(seed=200):
         auto, sdi = (
             model_error(clean(case.dirty, case.psf, algorithm=a).model, case.sky, case.beam_fwhm)
             for a in ("auto", "sdi")

@@ -10,12 +10,15 @@ from collections.abc import Callable
 import numpy as np
 
 from polclean.engine.algorithm import Algorithm, Tuning
+from polclean.engine.clark import Clark
 from polclean.engine.components import Components
 from polclean.engine.data import Array, StopReason
 from polclean.engine.plane import Plane
 from polclean.engine.refit import Refit
 from polclean.engine.scales import Blobs, Scale, SmoothedLayer, survey
+from polclean.engine.sdi import LEAST_DAMPING
 from polclean.engine.search import Peak, PlaneSearch, Threshold
+from polclean.settings import DEFAULT_GAIN
 
 #: A scale's peak counts by this power of its area. At 0 points always win; 0.5 is a matched filter.
 _PREFERENCE = 0.2
@@ -23,6 +26,15 @@ _PREFERENCE = 0.2
 _FLOOR = 0.9
 #: The deep pass returns to components found at this many times the threshold.
 _SECURE = 1.25
+_RESCUE_COMPONENTS = 2000
+
+
+class _Rescue(Clark):
+    """Single points, which converge on some PSFs where clipped patches do not. Counts cycles."""
+
+    def cycle(self, peak: Peak, budget: int) -> int:
+        super().cycle(peak, _RESCUE_COMPONENTS)
+        return 1
 
 
 class Multiscale(Algorithm):
@@ -45,7 +57,10 @@ class Multiscale(Algorithm):
                     layer.renew_weight()
         if self._refit and self._refit.run(clean) == "diverged":
             self._refit = None
-        return clean(self)
+        reason = clean(self)
+        if reason in ("diverged", "stalled") and not self._scales[0].fwhm:
+            return clean(_Rescue(self.search, Tuning("clark", DEFAULT_GAIN)))
+        return reason
 
     def peak(self) -> Peak:
         peak, self._peaks = survey(self.search, self._scales)
@@ -65,14 +80,14 @@ class Multiscale(Algorithm):
             blobs = Blobs([(scale, layer.components(y, x, taper))], plane.allowed)
             drawn = blobs.drawn(plane)
             response = plane.convolver.convolve(drawn)
-            plane.add(blobs, self.tuning.gain * _step(plane, drawn, response), response)
+            plane.add(blobs, _step(plane, drawn, response, self.tuning.gain), response)
         return 1
 
     def _choose_scale(self) -> tuple[Scale, Peak]:
         def strength(candidate: tuple[Scale, Peak]) -> tuple[float, float]:
             scale, peak = candidate
             over = peak.flux > scale.search.limit
-            return over, peak.flux * scale.attenuation(0) * scale.area**_PREFERENCE
+            return over, scale.smoothed(peak) * scale.area**_PREFERENCE
 
         return max(zip(self._scales, self._peaks, strict=True), key=strength)
 
@@ -96,11 +111,15 @@ class Multiscale(Algorithm):
         return clean(self) if reason == "threshold" else reason
 
 
-def _step(plane: Plane, drawn: Components | Array, response: Array) -> float:
-    """Σ R conj(M) / Σ D conj(M), which is real for a symmetric PSF.
+def _step(plane: Plane, drawn: Components | Array, response: Array, gain: float) -> float:
+    """γ Σ R conj(M) / Σ D conj(M), which is real for a symmetric PSF.
 
-    The floor under the divisor bounds the step where the instrument hardly sees M.
+    It is bounded where the instrument hardly sees M, and so that Σ |R|² does not rise.
     """
     overlap, norm = plane.correlate(plane.residual, drawn)
     seen, _ = plane.correlate(response, drawn)
-    return overlap.real / max(seen.real, 0.2 * norm) if norm else 0.0
+    descent, size = plane.correlate(plane.residual, response)
+    if not (norm and size):
+        return 0.0
+    step = gain * overlap.real / max(seen.real, 0.2 * norm)
+    return min(step, max(1.8 * descent.real / size, gain * LEAST_DAMPING))

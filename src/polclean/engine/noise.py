@@ -19,8 +19,7 @@ SAMPLES = 1 << 15
 #: The side of a box of the local estimate: this many beams, and at least this part of the image.
 _BOX_BEAMS = 16
 _BOXES_AT_MOST = 64
-#: Beam widths of the PSF that `Roughness` looks at, and its allowance for error.
-_ROUGHNESS_BEAMS = 3
+#: The allowance for error in `Roughness`.
 _ROUGHNESS_MARGIN = 1.1
 
 
@@ -53,16 +52,13 @@ class Roughness:
     def __init__(self, psf: Psf, width: int) -> None:
         lag = max(1, round(psf.lobe_width / 4))
         self._offsets = lag, -lag, lag * width, -lag * width
-        half = math.ceil(_ROUGHNESS_BEAMS * psf.lobe_width) + 2 * lag
-        window = np.hanning(2 * half + 3)[1:-1]
-        patch = psf.patch(half, half).astype(float)
+        faded = psf.near_field()
 
         def laplacian(image: Array) -> Array:
             return 4 * image - sum(np.roll(image, s, axis) for s in (lag, -lag) for axis in (0, 1))
 
-        natural = laplacian(laplacian(patch))[half, half]
-        patch *= window[:, None] * window
-        tapered = np.square(laplacian(patch)).sum() / np.square(patch).sum()
+        natural = laplacian(laplacian(psf.patch(2 * lag, 2 * lag).astype(float)))[2 * lag, 2 * lag]
+        tapered = np.square(laplacian(faded)).sum() / np.square(faded).sum()
         self._response = math.sqrt(max(min(natural, tapered), 0)) / _ROUGHNESS_MARGIN
 
     def limit(self, image: Array, pixels: Array, weight: Array | float, dof: int) -> float:

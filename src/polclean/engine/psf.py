@@ -78,6 +78,18 @@ class Psf:
         around, _ = _cut(self.pixels, self.centre, (half, half))
         return float(np.square(self.main_lobe(0.05)).sum() / np.square(around).sum())
 
+    @cached_property
+    def taper_gain(self) -> float:
+        """How much large-scale noise exceeds its prediction from B, if B is all due to a taper."""
+        patch = self.near_field()
+        return float(np.sqrt(max(patch.sum(), 0) / np.square(patch).sum()))
+
+    def near_field(self) -> Array:
+        """The main lobe and the first sidelobes, faded to zero at the edge."""
+        half = round(3.5 * self.lobe_width) + 2
+        window = np.hanning(2 * half + 3)[1:-1]
+        return self.patch(half, half) * window[:, None] * window
+
     def main_lobe(self, level: float) -> Array:
         """A centred patch that holds the main lobe above `level`, and zero elsewhere.
 

@@ -27,16 +27,18 @@ from polclean.engine.search import Peak, PlaneSearch
 #: What the level is multiplied by in each cycle.
 _DESCENT = 0.35
 #: A cycle counts as settling if the level has kept this part of its value.
-_SETTLED = 0.85
+_SETTLED = 0.92
 #: (conjugate-gradient steps in a cycle, settling cycles). High sidelobes slow the fit down.
 _EFFORT = (5, 8)
-_EFFORT_IF_WELL_SAMPLED = (3, 4)
+_EFFORT_IF_WELL_SAMPLED = (4, 5)
 _WELL_SAMPLED = 0.6
 #: The level for points and for extended components, over that scale's threshold.
 _POINT_LEVEL = 1.25
 _EXTENDED_LEVEL = 0.91
 #: The threshold is treated as at least this many σ: below it, the fit would follow the noise.
 _LEAST_NSIGMA = 3.5
+#: The fit begins only if something stands this far above its last level, which noise seldom does.
+_WORTHWHILE = 1.25
 #: While the level falls, a scale's level grows by this power of its area, so points go first.
 _HANDICAP = 0.25
 #: V = ρ + _GROWTH ρ² for an amplitude of ρ times the level; and _SEED per level of excess.
@@ -44,10 +46,12 @@ _GROWTH = 10.0
 _SEED = 0.1
 #: The share of an extended component's power that goes to each of its neighbours.
 _NEIGHBOUR = 0.15
-#: Variances are lowered by this, so that withered components drop out.
+#: A component comes to rest as its variance falls to this, and then drops out.
 _NEGLIGIBLE = 1e-3
 #: About how many components overlap, for the preconditioner.
 _OVERLAP = 3.0
+#: The fit gives a false component its full flux, so it widens the edge guard's margin by this.
+_DOUBT = 8.0
 
 
 class Refit(Algorithm):
@@ -85,7 +89,7 @@ class Refit(Algorithm):
 
     def is_done(self, peak: Peak) -> bool:
         if math.isinf(self._level):
-            return self._highest() <= self._lowest
+            return self._highest() <= _WORTHWHILE * self._lowest
         return self._settled >= self._settling
 
     def _highest(self) -> float:
@@ -120,13 +124,14 @@ class Refit(Algorithm):
         if scale.fwhm:
             _share_with_neighbours(image)
         pixels = np.flatnonzero((search.power > bar) | (image > 0))
-        bar = bar + (search.margin.take(pixels) if search.margin.size else 0)
+        bar = bar + (_DOUBT * search.margin.take(pixels) if search.margin.size else 0)
         ratio = image.take(pixels) / bar
         # The variance of one channel follows from the mean power, not from the sum.
         per_channel = search.power_at(level) / search.single_power_at(level) / len(search.planes)
         excess = np.maximum(np.sqrt(search.power.take(pixels) / bar) - 1, 0)
-        variance = np.sqrt(ratio) + _GROWTH * per_channel * ratio + _SEED * excess - _NEGLIGIBLE
-        self._support[scale], self._variance[scale] = pixels[variance > 0], variance[variance > 0]
+        variance = np.sqrt(ratio) + _GROWTH * per_channel * ratio + _SEED * excess
+        kept = variance > _NEGLIGIBLE
+        self._support[scale], self._variance[scale] = pixels[kept], variance[kept]
 
     def _solve(self, channel: int, plane: Plane) -> None:
         """Preconditioned conjugate gradients on one plane's amplitudes."""
@@ -140,7 +145,6 @@ class Refit(Algorithm):
         variance = np.concatenate([self._variance[s] for s in scales]).astype(plane.real)
         allowed = [s.search.planes[channel].allowed for s in scales]
         free = np.concatenate([a[y % len(a), x] for a, (y, x) in zip(allowed, places, strict=True)])
-        conditioner = free * variance / (1 + _OVERLAP * variance)
 
         def blobs(amplitudes: Array) -> Blobs:
             parts = zip(scales, places, np.split(amplitudes * flux, bounds), strict=True)
@@ -150,6 +154,7 @@ class Refit(Algorithm):
             pairs = zip(scales, places, strict=True)
             return flux * np.concatenate([s.correlate(image, plane, y, x) for s, (y, x) in pairs])
 
+        conditioner = free * (variance - _NEGLIGIBLE) / (1 + _OVERLAP * variance)
         start = np.concatenate([self._amplitudes[s][channel][self._support[s]] for s in scales])
         gradient = correlate(plane.residual) - start / variance
         change, direction, previous = np.zeros_like(start), np.zeros_like(start), math.inf

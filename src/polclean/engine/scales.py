@@ -6,6 +6,7 @@ masks, noise maps and joined channels holds for them too.
 """
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -24,9 +25,12 @@ from polclean.engine.smoothing import Smoother
 _INSIDE = 0.6
 #: A scale's noise is taken as at least this part of a well-sampled PSF's, in variance.
 _LEAST_RESPONSE = 0.3
-#: Weighting and tapering make noise redder than the PSF, but not by more than this in σ.
-#: Beyond it, the scatter at a scale is emission that fills the field.
-_REDDEST = 1.4
+#: Weighting and tapering make noise redder than the PSF predicts, by a factor in this range.
+_REDDEST = (1.1, 1.42)
+#: The most that σ is lowered at a scale: where emission fills the field, and for joined channels.
+_CONFUSED, _BLUEST = 0.7, 0.3
+#: Unsubtracted sidelobes are smoother than noise, so the edge guard's margin is widened by this.
+_SPILL = 3.0
 #: Extended components cover more sky, so they must pass the threshold by this factor.
 _CAUTION = 1.1
 
@@ -60,7 +64,6 @@ class SmoothedLayer(Layer):
         area = relative_area(fwhm, plane.psf)
         #: How much smoothing lowers σ, if the noise is correlated as the PSF is.
         self.attenuation = math.sqrt(max(response(fwhm, plane.psf), _LEAST_RESPONSE) / area)
-        self._beams = max(1.0, math.prod(plane.shape) / (area * plane.psf.lobe_width**2))
         self.weight = np.ones((1, self.shape[1]), self.real)
         self.allowed = self.weight > 0
         self._measured = plane.weight > 0
@@ -74,8 +77,6 @@ class SmoothedLayer(Layer):
         usable = np.broadcast_to(self.weight > 0, self.shape)
         self.samples = self.stored(sample_pixels(usable, SAMPLES // 4))
         self.sigma, self.anisotropy = plane.sigma, plane.anisotropy
-        #: The measured noise over the predicted one.
-        self.redness = 1.0
 
     def renew_weight(self) -> None:
         if len(self.weight) > 1:
@@ -84,14 +85,14 @@ class SmoothedLayer(Layer):
             variance, covered = map(self._smoother.smooth_real, (variance, self._measured))
             self.weight[:] = np.where(covered > 0.2, covered / np.maximum(variance, 1e-6), 0)
 
-    def renew(self) -> None:
-        """Smooth the plane's residual, and compare its scatter with the prediction."""
+    def renew(self) -> float:
+        """Smooth the plane's residual, and return its scatter over the predicted noise."""
         self.sigma, self.anisotropy = self.plane.sigma, self.plane.anisotropy
         self._smoother.smooth(self.plane.residual, self._measured, self.residual)
         self.residual *= self.real.type(1 / self.attenuation)
-        if len(self.samples) and not self.plane.noise_is_frozen:
-            scatter = robust_sigma(self.sampled_power(), self.dof) / self.sigma
-            self.redness = min(max(scatter / (1 + 1 / math.sqrt(self._beams)), 1), _REDDEST)
+        if not len(self.samples):
+            return 1.0
+        return robust_sigma(self.sampled_power(), self.dof) / self.sigma
 
 
 class ScaleSearch(Search[SmoothedLayer]):
@@ -101,6 +102,12 @@ class ScaleSearch(Search[SmoothedLayer]):
         layers = [SmoothedLayer(plane, smoother, fwhm) for plane in points.each()]
         super().__init__(layers, points.threshold, guarded=points.margin.size > 0)
         self._points, self._step = points, smoother.step
+        #: The measured noise over the predicted one.
+        self.redness = 1.0
+        psf = points.typical.psf
+        beams = math.prod(points.shape) / (relative_area(fwhm, psf) * psf.lobe_width**2)
+        self._reddest = float(np.clip(1.05 * psf.taper_gain, *_REDDEST))
+        self._error = 1 / math.sqrt(max(beams, 1) * len(layers))
 
     @property
     def limit(self) -> float:
@@ -108,12 +115,25 @@ class ScaleSearch(Search[SmoothedLayer]):
 
     @property
     def caution(self) -> float:
-        return _CAUTION * sum(layer.redness for layer in self.planes) / len(self.planes)
+        return _CAUTION
+
+    def scale(self, plane: Layer) -> float:
+        return super().scale(plane) / self.redness
 
     def renew(self) -> None:
-        for layer in self.each():
-            layer.renew()
-        self.margin[:] = self._points.margin[:: self._step, :: self._step] * self.caution**2
+        scatter = statistics.median(layer.renew() for layer in self.each())
+        if not self._points.typical.noise_is_frozen:
+            self.redness = self._believed(scatter)
+        self.margin[:] = self._points.margin[:: self._step, :: self._step] * _SPILL
+
+    def _believed(self, scatter: float) -> float:
+        """The noise at this scale over its prediction, given the scatter over the same."""
+        likely = min(max(1, scatter / (1 + self._error)), scatter * (1 + self._error))
+        if likely > self._reddest:
+            # No noise is this red. The further beyond, the surer it is that a peak is emission.
+            return max(self._reddest**2 / likely, _CONFUSED)
+        # A sum over channels is blind unless σ is right, so there σ may also be lowered.
+        return max(likely, _BLUEST if len(self.planes) > 1 else 1)
 
 
 class Scale:
@@ -131,6 +151,11 @@ class Scale:
     def attenuation(self, channel: int) -> float:
         layer = self.search.planes[channel]
         return layer.attenuation if isinstance(layer, SmoothedLayer) else 1.0
+
+    def smoothed(self, peak: Peak) -> float:
+        """A peak of this scale's search as the value of G ⋆ R, without the noise's part in it."""
+        redness = self.search.redness if isinstance(self.search, ScaleSearch) else 1.0
+        return peak.flux * redness * self.attenuation(0)
 
     def correlate(self, image: Array, plane: Plane, y: Array, x: Array) -> Array:
         """Σ image · component, for a component of unit flux at each (y, x) of this scale."""
