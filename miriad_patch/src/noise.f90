@@ -28,7 +28,7 @@ module noise
   !> With a few pixels per beam, this many give sigma to better than 1%.
   integer, parameter :: enough_samples = 2**15
   !> The beam widths from which the Laplacian's gain is found, and the allowance for its error.
-  real(real64), parameter :: patch_beams = 3, allowance = 1.1_real64
+  real(real64), parameter :: patch_beams = 3.5_real64, allowance = 1.1_real64
 
 contains
 
@@ -73,7 +73,7 @@ contains
     real(real64), allocatable :: patch(:, :), twice(:, :), window(:)
     integer :: half, low(2), high(2), i
 
-    half = ceiling(patch_beams*beam%lobe_width()) + 2*lag
+    half = nint(patch_beams*beam%lobe_width()) + 2
     low = max(lbound(beam%pixels), -half)
     high = min(ubound(beam%pixels), half)
     allocate (patch(-half:half, -half:half), twice(-half:half, -half:half), source=0.0_real64)

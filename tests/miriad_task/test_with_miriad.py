@@ -215,3 +215,19 @@ def test_the_site_patch_applies_and_builds(fast_task, dirty, beam):
     expected = fast_task.given(dirty, beam).run(niters=50).model
     run = Task(folder / "site/bin/csdiclean", folder).run(niters=50, out="m.q,m.u")
     assert difference(run.pair("m"), expected) < 1e-5
+
+
+def test_the_documented_differences_from_cclean_are_real(fast_task, dirty, beam):
+    good = np.ones(dirty.shape, bool)
+    good[:, :4] = False
+    ours = fast_task.given(dirty, beam, good)
+    theirs = Task("cclean", ours.folder)
+    first = ours.run(region="box(35,10,50,25)").out
+    narrower = {"region": "box(15,28,30,40)", "model": f"{first}.q,{first}.u"}
+    assert [task.run(cutoff=10).model.any() for task in (ours, theirs)] == [False, True]
+    assert [task.run(**narrower).model[:25].any() for task in (ours, theirs)] == [True, False]
+    assert [task.run().header["naxis1"] for task in (ours, theirs)] == [64, 60]
+    assert [task.attempt(mode="other").status for task in (ours, theirs)] == [1, 0]
+    datasets.write(ours.folder / "small", beam[31:64, 47:80])
+    wide = {"beam": "small", "region": "perc(100)"}
+    assert [task.attempt(**wide).status for task in (ours, theirs)] == [0, 1]
