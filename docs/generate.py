@@ -1,0 +1,87 @@
+"""Write the files that derive from polclean.settings: python docs/generate.py"""
+
+from pathlib import Path
+
+import yaml
+
+from polclean import cab
+from polclean.options import option_name
+from polclean.parameters import Parameter
+from polclean.settings import CleanSettings, CommandSettings
+from polclean_casa import polclean, polclean_tclean
+
+ROOT = Path(__file__).resolve().parents[1]
+NOTICE = "Generated from src/polclean/settings.py by `python docs/generate.py`. Do not edit."
+GROUPS = ("input", "output", "algorithm", "stopping", "noise", "cubes", "resources")
+KINDS = {
+    "bool": "true or false",
+    "int": "integer",
+    "float": "number",
+    "flux": "flux",
+    "floats": "numbers",
+    "str": "text",
+    "path": "path",
+}
+INTRODUCTION = """\
+# Parameters
+
+Each parameter has one name in `polclean.run`, in a config file and in the
+[Stimela cab](pipelines.md). The option of `polclean run` is that name with hyphens, and a switch
+has a `--no-` form. `report` is not a keyword of `polclean.run`. Those marked † are also keywords of
+`polclean.clean`, which takes `mask`, `noise_map` and `start_model` as arrays.
+
+A flux is a number in Jy, or has a unit: `0.2mJy`, `35uJy/beam`. σ is the noise of Q or U alone.
+The [CASA tasks](casa.md) use the names in the last column, and read a few values in CASA's way."""
+
+
+def stimela_yml() -> str:
+    text = yaml.safe_dump(cab.definition(), sort_keys=False, width=100)
+    return f"# {NOTICE}\n{text}"
+
+
+def parameters_md() -> str:
+    declared = CommandSettings.parameters().values()
+    casa = {argument.key: name for name, argument in polclean.arguments.items()}
+    lines = [f"<!-- {NOTICE} -->", INTRODUCTION]
+    for group in dict.fromkeys((*GROUPS, *(one.group for one in declared))):
+        members = [one for one in declared if one.group == group]
+        members.sort(key=lambda one: one.name in CleanSettings.parameters())
+        rows = [_row(one, casa[one.name]) for one in members]
+        lines += _table(group.capitalize(), ("name", "values", "default", "meaning", "CASA"), rows)
+    own = [a for a in polclean.arguments.values() if a.key not in CommandSettings.parameters()]
+    major = [a for name, a in polclean_tclean.arguments.items() if name not in polclean.arguments]
+    for title, arguments in (("Only in the CASA tasks", own), ("Only in polclean_tclean", major)):
+        rows = [(f"`{a.name}`", f"`{a.default!r}`", a.help) for a in arguments]
+        lines += _table(title, ("name", "default", "meaning"), rows)
+    schema = cab.definition()["cabs"]["polclean"]
+    inputs = {k: v for k, v in schema["inputs"].items() if k not in CommandSettings.parameters()}
+    for title, entries in (("Only in the cab", inputs), ("The cab's outputs", schema["outputs"])):
+        rows = [(f"`{name}`", entry["info"]) for name, entry in entries.items()]
+        lines += _table(title, ("name", "meaning"), rows)
+    return "\n".join(lines) + "\n"
+
+
+def _row(one: Parameter, casa: str) -> tuple[str, ...]:
+    dagger = " †" * (one.name in CleanSettings.parameters())
+    values = ", ".join(f"`{choice}`" for choice in one.choices) or KINDS[one.kind]
+    values += f" in {one.within}" * bool(one.within) + f", {one.unit}" * bool(one.unit)
+    default = one.unset or "none"
+    if one.default is not None:
+        default = f"`{str(one.default).lower() if one.kind == 'bool' else one.default}`"
+    name = f"`{one.name}`{dagger}<br>`{option_name(one.name)}`"
+    return name, values, default, one.help, f"`{casa}`"
+
+
+def _table(title: str, heads: tuple[str, ...], rows: list[tuple[str, ...]]) -> list[str]:
+    def line(cells: tuple[str, ...]) -> str:
+        return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
+
+    return ["", f"## {title}", "", line(heads), "|" + "---|" * len(heads), *map(line, rows)]
+
+
+FILES = {"src/polclean/stimela.yml": stimela_yml, "docs/parameters.md": parameters_md}
+
+if __name__ == "__main__":
+    for name, contents in FILES.items():
+        (ROOT / name).write_text(contents(), encoding="utf-8")
+        print(f"Wrote {name}")

@@ -1,0 +1,410 @@
+# Generated from src/polclean/settings.py by `python docs/generate.py`. Do not edit.
+cabs:
+  polclean:
+    info: 'Complex CLEAN: rotation-invariant deconvolution of linear polarisation.'
+    command: python -m polclean.cab
+    policies:
+      key_value: true
+      repeat: ','
+      replace:
+        _: '-'
+    management:
+      wranglers:
+        '^polclean outputs: (.*)':
+        - PARSE_JSON_OUTPUT_DICT
+        - SUPPRESS
+        '^Warning: ':
+        - SEVERITY:WARNING
+        '^polclean: error: ':
+        - ERROR
+    inputs:
+      algorithm:
+        dtype: str
+        info: 'sdi and hogbom are exactly the paper''s. auto chooses an algorithm and its parameters from
+          the PSF and the data, and records its choice. Default: auto.'
+        choices:
+        - auto
+        - sdi
+        - hogbom
+        - clark
+        - multiscale
+      mode:
+        dtype: str
+        info: 'complex cleans P = Q + iU as one image. separate is standard CLEAN, on Q and on U. Default:
+          complex.'
+        choices:
+        - complex
+        - separate
+      gain:
+        dtype: float
+        info: "Loop gain \u03B3. Default: 0.1; multiscale and auto have their own."
+      clip:
+        dtype: float
+        info: "Clip level \u03B1 of sdi and multiscale, as a fraction of the peak. Default: 0.9; multiscale\
+          \ and auto have their own."
+      taper:
+        dtype: bool
+        info: "Make the clip a ramp from \u03B1 to the peak, not a step. Default: off for sdi, on for\
+          \ multiscale."
+        policies:
+          key_value: false
+          explicit_false: --no-taper
+      scales:
+        dtype: List[float]
+        info: 'FWHM of multiscale''s Gaussian components, separated by commas. 0 is a point. In pixels.
+          Default: chosen from the beam.'
+      threshold:
+        dtype: Union[float, str]
+        info: 'Stop at this residual |P|: Jy, or with a unit (0.2mJy, 35uJy/beam).'
+      nsigma:
+        dtype: float
+        info: "Stop at this many \u03C3 of Q or U. With a threshold too, the larger applies. Default:\
+          \ 4, if no threshold is given."
+      deep_nsigma:
+        dtype: float
+        info: "Then go on to this many \u03C3, inside the mask of what was found. Default: off, unless\
+          \ auto chooses it."
+      niter:
+        dtype: int
+        info: 'Most components (hogbom, clark) or cycles (sdi, multiscale) per plane. 0 only restores.
+          Default: high enough not to bind.'
+      edge_guard:
+        dtype: bool
+        info: 'With a PSF under twice the image''s size, pass over pixels that could be the sidelobes
+          of components too far away for the PSF to subtract them. Default: True.'
+        policies:
+          key_value: false
+          explicit_false: --no-edge-guard
+      noise:
+        dtype: Union[float, str]
+        info: "\u03C3 of Q or U, where it is known. Default: estimated from the residual as it falls."
+      local_noise:
+        dtype: bool
+        info: "Estimate \u03C3(x,y) from the residual around each pixel."
+        policies:
+          key_value: false
+          explicit_false: --no-local-noise
+      noise_model:
+        dtype: str
+        info: "covariance makes the threshold depend on a component's angle in the Q-U plane, \u03BE(\u03B8\
+          ). Default: isotropic."
+        choices:
+        - isotropic
+        - covariance
+      noise_covariance:
+        dtype: List[float]
+        info: "var(Q),var(U),cov(Q,U) for the covariance noise model. In Jy\xB2/beam\xB2. Default: estimated\
+          \ from the residual."
+      join_channels:
+        dtype: bool
+        info: "Search the noise-weighted \u03A3|P|\xB2 of all channels, and take amplitudes per channel."
+        policies:
+          key_value: false
+          explicit_false: --no-join-channels
+      input_is_residual:
+        dtype: bool
+        info: The start model has already been subtracted from the input, as after a major cycle.
+        policies:
+          key_value: false
+          explicit_false: --no-input-is-residual
+      threads:
+        dtype: int
+        info: 'Threads per plane. Default: all allowed cores.'
+      image:
+        dtype: str
+        info: The prefix of tclean's or WSClean's products, or one image with Q and U planes.
+      q:
+        dtype: URI
+        info: A dirty Stokes Q image or cube.
+      u:
+        dtype: URI
+        info: A dirty Stokes U image or cube.
+      i:
+        dtype: URI
+        info: A dirty Stokes I image, beside q and u.
+      v:
+        dtype: URI
+        info: A dirty Stokes V image, beside q and u.
+      psf:
+        dtype: URI
+        info: 'The point spread function (dirty beam): one plane, or one per channel. Default: found by
+          the prefix.'
+      stokes:
+        dtype: str
+        info: 'What to clean. I and V get the same algorithm, as real images. Default: QU.'
+        choices:
+        - QU
+        - IQU
+        - QUV
+        - IQUV
+      mask:
+        dtype: str
+        info: 'Where components may go: a 1/0 image, or a CRTF or DS9 region file or string. Default:
+          automatic.'
+      start_model:
+        dtype: Union[str, List[str]]
+        info: 'A model in Jy/pixel to go on from: one image with Q and U planes, two as Q,U, or an earlier
+          run''s out. It is subtracted from the input, unless input_is_residual is set.'
+      noise_map:
+        dtype: URI
+        info: "An image of \u03C3(x,y) in Jy/beam. Default: uniform, or a MIRIAD mosaic's own."
+      pb:
+        dtype: URI
+        info: "A primary beam image, from which \u03C3(x,y) is derived as normalisation says."
+      normalisation:
+        dtype: str
+        info: "How the input relates to pb. flat-sky: it was divided by pb, so \u03C3 \u221D 1/pb. flat-noise:\
+          \ it was not (tclean's default), so \u03C3 is uniform and pb only bounds the search. Default:\
+          \ flat-sky."
+        choices:
+        - flat-sky
+        - flat-noise
+      pb_limit:
+        dtype: float
+        info: Search only where the primary beam is above this. Without pb, the prefix's own is used.
+      out:
+        dtype: str
+        info: The prefix of the products.
+        required: true
+      format:
+        dtype: str
+        info: 'The format of the products. Default: as the input.'
+        choices:
+        - casa
+        - fits
+        - miriad
+      restoration:
+        dtype: bool
+        info: 'Write the restored images: image, poli and pola. Default: True.'
+        policies:
+          key_value: false
+          explicit_false: --no-restoration
+      restoring_beam:
+        dtype: Union[str, List[str]]
+        info: 'native (each plane''s own), common (the smallest that holds every channel''s, outliers
+          left out), or BMAJ,BMIN,BPA with units, such as 8arcsec,5arcsec,30deg. Default: native.'
+      rmtools:
+        dtype: bool
+        info: 'Also write what RM-Tools reads: Q and U FITS cubes at one beam, frequencies and noise.'
+        policies:
+          key_value: false
+          explicit_false: --no-rmtools
+      overwrite:
+        dtype: bool
+        info: Replace the products of an earlier run. Nothing else is replaced.
+        policies:
+          key_value: false
+          explicit_false: --no-overwrite
+      resume:
+        dtype: bool
+        info: Go on from an interrupted run, and redo only unfinished planes.
+        policies:
+          key_value: false
+          explicit_false: --no-resume
+      quiet:
+        dtype: bool
+        info: Say nothing but warnings and errors.
+        policies:
+          key_value: false
+          explicit_false: --no-quiet
+      workers:
+        dtype: int
+        info: 'Local Dask worker processes, which share the planes. 1 starts no cluster. Default: one
+          per allowed core for a large cube, else 1.'
+      scheduler:
+        dtype: str
+        info: The address of a running Dask scheduler, such as tcp://node1:8786, or its scheduler file.
+      memory_limit:
+        dtype: float
+        info: 'The memory that the run may use. A run that needs more is refused before it starts. In
+          GiB. Default: what the machine, container and batch job allow.'
+      report:
+        dtype: bool
+        info: Also write OUT.report.html.
+        policies:
+          key_value: false
+          explicit_false: --no-report
+      config:
+        dtype: File
+        info: A TOML or YAML file of settings. Inputs win.
+      strict:
+        dtype: bool
+        info: Fail the step if any plane diverged, stalled or could not be cleaned. Otherwise it fails
+          only if all did.
+        policies:
+          key_value: false
+    outputs:
+      summary:
+        dtype: File
+        implicit: '{current.out}.summary.json'
+        must_exist: true
+        info: The summary, which is written last.
+        policies:
+          skip: true
+      model:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The model, of an input with a Stokes axis.
+        policies:
+          skip: true
+      residual:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The residual, of an input with a Stokes axis.
+        policies:
+          skip: true
+      restored:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The restored image, of an input with a Stokes axis.
+        policies:
+          skip: true
+      q_model:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The Q model, of separate inputs.
+        policies:
+          skip: true
+      q_residual:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The Q residual, of separate inputs.
+        policies:
+          skip: true
+      q_restored:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The Q restored image, of separate inputs.
+        policies:
+          skip: true
+      u_model:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The U model, of separate inputs.
+        policies:
+          skip: true
+      u_residual:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The U residual, of separate inputs.
+        policies:
+          skip: true
+      u_restored:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The U restored image, of separate inputs.
+        policies:
+          skip: true
+      i_model:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The I model, of separate inputs.
+        policies:
+          skip: true
+      i_residual:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The I residual, of separate inputs.
+        policies:
+          skip: true
+      i_restored:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The I restored image, of separate inputs.
+        policies:
+          skip: true
+      v_model:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The V model, of separate inputs.
+        policies:
+          skip: true
+      v_residual:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The V residual, of separate inputs.
+        policies:
+          skip: true
+      v_restored:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The V restored image, of separate inputs.
+        policies:
+          skip: true
+      searched:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The mask of the region searched.
+        policies:
+          skip: true
+      poli:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The restored |P|.
+        policies:
+          skip: true
+      pola:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The restored polarisation angle, in degrees.
+        policies:
+          skip: true
+      rmtools_q:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The Q cube for RM-Tools.
+        policies:
+          skip: true
+      rmtools_u:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The U cube for RM-Tools.
+        policies:
+          skip: true
+      rmtools_frequencies:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The frequencies for RM-Tools.
+        policies:
+          skip: true
+      rmtools_noise:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The noise per channel for RM-Tools.
+        policies:
+          skip: true
+      report_page:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The HTML report.
+        policies:
+          skip: true
+      troubled:
+        dtype: int
+        required: false
+        info: How many planes diverged, stalled or could not be cleaned.
+        policies:
+          skip: true
