@@ -214,6 +214,14 @@ def _restoring_beam(declared: Parameter, value: Any) -> Any:
     return declared.convert(parts + ["0deg"] * (len(parts) == 2))
 
 
+def _masks(declared: Parameter, value: Any) -> Any:
+    """The CRTF shapes in a list are the lines of one region, so that one can exclude another."""
+    parts = [declared.convert(item) for item in _listed(value)]
+    shapes = [part for part in parts if "[" in part and not os.path.lexists(part)]
+    others = [part for part in parts if part not in shapes]
+    return (*others, "\n".join(shapes)) if shapes else tuple(others)
+
+
 _READERS: dict[str, Callable[[Parameter, Any], Any]] = {
     "algorithm": _deconvolver,
     "usemask": _usemask,
@@ -222,7 +230,7 @@ _READERS: dict[str, Callable[[Parameter, Any], Any]] = {
     "threshold": _flux,
     "noise": _flux,
     "start_model": lambda declared, value: declared.convert(_listed(value)),
-    "mask": lambda declared, value: tuple(map(declared.convert, _listed(value))),
+    "mask": _masks,
     "niter": lambda declared, value: None if value == -1 else declared.convert(value),
     "nsigma": lambda declared, value: declared.convert(value) or None,
 }

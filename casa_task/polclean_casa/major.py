@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import shutil
 import tempfile
 from dataclasses import replace
@@ -36,6 +37,9 @@ class MajorCycles:
             raise InputError("cycleniter=0 allows no iteration. -1 sets no limit.")
         if self._cycles.pbcor and not settings.restoration:
             raise InputError("pbcor divides the restored image, so it needs restoration.")
+        for part in request.masks:  # Imaging can take hours, so find a slip before it.
+            if not os.path.lexists(part) and not set("[(; ") & set(part):
+                raise InputError(f"mask: there is no such file as {part}, and it is no region.")
         # A minor cycle's own threshold would otherwise take the default's place.
         nsigma = settings.nsigma or (DEFAULT_NSIGMA if settings.threshold is None else None)
         self._request = request.with_settings(start_model=None, nsigma=nsigma)

@@ -4,6 +4,7 @@ The pipeline's own mask is what was searched at the end, which the edge guard an
 smaller. This one is read again by the next call and by tclean, so it holds only what the user set.
 """
 
+import contextlib
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -33,7 +34,8 @@ class Mask:
         allowed = np.full(header.shape, not self._parts)
         for part in self._parts:
             if isinstance(part, str):
-                allowed |= images.region_mask(part, header, channel, stokes)
+                with contextlib.suppress(InputError):  # Its corr lists leave this plane out.
+                    allowed |= images.region_mask(part, header, channel, stokes)
             elif part.header.nstokes == 1 or stokes in part.header.stokes:
                 allowed |= np.nan_to_num(reader.read(part, channel, stokes)) != 0
         if self._inputs.pb:

@@ -1,5 +1,6 @@
 """One call of the task polclean: a run in a staging folder, whose products then move in as one."""
 
+import functools
 import logging
 import os
 import sys
@@ -100,17 +101,20 @@ class MinorCycle:
         try:
             if summary := self._done_already(staged):
                 self._log(logging.INFO, f"Nothing to resume: {self._prefix}.* are this call's.")
-                return Outcome(summary, {}, self._measure(summary))
+                return Outcome(summary, {}, measure(self.inputs, self.mask, summary))
             self._to_retire()
-            before = self._measure(None) if request.fullsummary else {}
+            before = measure(self.inputs, self.mask, None) if request.fullsummary else {}
             summary = run_with(staged, log=self._log)
         finally:
             self._drop_union()
         self._gather(summary)
         amend(summary)
         self._describe(summary, dirty)
+        remove(self._staging.new / self._names["mask"])  # The report was its last use.
+        if not self._keeps_mask:
+            self.mask.write(self._staging.new / self._names["mask"])
         self._staging.commit(retire=self._to_retire(), last=self._names["summary"])
-        return Outcome(summary, before, self._measure(summary))
+        return Outcome(summary, before, measure(self.inputs, self.mask, summary))
 
     def _staged(self) -> Settings:
         """The settings of a run in the staging folder, where a cube's planes outlive a kill."""
@@ -141,15 +145,9 @@ class MinorCycle:
         return earlier if same and whole and not self._settings.overwrite else None
 
     def _gather(self, summary: Summary) -> None:
-        """Move the run's products to where the commit takes them from, with the task's mask."""
-        new = self._staging.new
+        """Move the run's products to where the commit takes them from, and name them anew."""
         for key, path in summary["products"].items():
-            if key in ("mask", "summary"):
-                remove(Path(path))
-            else:
-                Path(path).rename(new / self._names[key])
-        if not self._keeps_mask:
-            self.mask.write(new / self._names["mask"])
+            Path(path).rename(self._staging.new / self._names[key])
         summary["products"] = {k: str(self._prefix.parent / n) for k, n in self._names.items()}
         summary["settings"] |= {"out": str(self._prefix), "overwrite": self._settings.overwrite}
         if len(self._parts) > 1:
@@ -184,22 +182,19 @@ class MinorCycle:
         _refuse_if_open(folder / name for name in (*casa_s, *ours, *stale))
         return stale
 
-    def _measure(self, summary: Summary | None) -> Figures:
-        return measure(
-            self.inputs, self.mask if summary is None else self._mask_of(summary), summary
-        )
-
-    def _mask_of(self, summary: Summary) -> Mask:
-        return Mask([summary["products"]["mask"]], self._settings, self.inputs)
-
 
 def _refuse_if_open(paths: Iterable[Path]) -> None:
     """casacore knows an open table by its name, and would go on using the one that was replaced."""
     if casatools := sys.modules.get("casatools"):
-        held = {os.path.realpath(name) for name in casatools.table().showcache(False)}
+        held = set(map(os.path.realpath, _table_tool(casatools).showcache(False)))
         for path in paths:
             if os.path.realpath(path) in held:
                 raise InputError(
                     f"{path} is open in this CASA process, and cannot be replaced. "
                     "Close the tool that holds it, with ia.close() or tb.close()."
                 )
+
+
+@functools.cache  # CASA logs a line whenever an unopened one is deleted.
+def _table_tool(casatools: Any) -> Any:
+    return casatools.table()

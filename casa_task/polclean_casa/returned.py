@@ -100,14 +100,14 @@ def _sidelobe(psf: Array) -> float:
     return float(max(-psf.min(), engine.restore(point, psf, beam).max()) / peak)
 
 
-def stop_code(record: Record, threshold: float | None) -> int:
-    """Return CASA's code for why a plane stopped. `threshold` is the one that was set, in Jy."""
+def stop_code(record: Record, settings: Record) -> int:
+    """Return CASA's code for why a plane stopped, given the summary's settings."""
     if record.get("error"):
         return FORCED
     if record["stop_reason"] != "threshold":
         return _CODES[record["stop_reason"]]
-    by_flux = threshold and abs(record["threshold_jy"] - threshold) <= 1e-6 * threshold
-    return THRESHOLD if by_flux or threshold == record["threshold_jy"] else NSIGMA
+    threshold, in_sigma = settings["threshold"], (settings["nsigma"] or 0) * record["noise_jy"]
+    return NSIGMA if threshold is None or in_sigma > threshold else THRESHOLD
 
 
 def worst(codes: Iterable[int]) -> int:
@@ -120,7 +120,7 @@ def dictionary(
     """Return deconvolve's dictionary, with one entry in its lists for each of `cycles`."""
     planes = summary["planes"]
     code = (
-        FORCED if settings.niter == 0 else worst(stop_code(p, settings.threshold) for p in planes)
+        FORCED if settings.niter == 0 else worst(stop_code(p, summary["settings"]) for p in planes)
     )
     gains = [plane["choice"]["gain"] for plane in planes if "gain" in plane["choice"]]
     niter = -1 if settings.niter is None else settings.niter
@@ -155,7 +155,7 @@ def _summary_minor(cycles: Sequence["Outcome"], full: bool) -> dict[int, dict[in
     channels: dict[int, dict[int, Record]] = {}
     done = 0
     for cycle in cycles:
-        at_start, threshold = done, cycle.summary["settings"]["threshold"]
+        at_start, settings = done, cycle.summary["settings"]
         records = {}
         for plane in cycle.summary["planes"]:
             for name, part in zip(plane["stokes"], plane.get("parts") or [plane] * 2, strict=False):
@@ -178,7 +178,7 @@ def _summary_minor(cycles: Sequence["Outcome"], full: bool) -> dict[int, dict[in
                 "peakResNM": after.peak_anywhere,
                 "masksum": after.mask_pixels,
                 "mpiServer": 0,
-                "stopCode": stop_code(record, threshold) if record else 0,
+                "stopCode": stop_code(record, settings) if record else 0,
             }
             lists = channels.setdefault(channel, {}).setdefault(stokes.index(name), {})
             for key in figures if full else _BRIEF:

@@ -168,11 +168,18 @@ def _pass_over(name: str, value: Any, log: Log) -> None:
 
 
 def _shell_variables() -> Values | None:
-    """Return the variables of the casashell that has called, if one has."""
-    frame = inspect.currentframe()
-    while frame and "__casashell_state__" not in frame.f_globals:
+    """Return the variables of the casashell, or of its script, that has called, if one has.
+
+    A script run with -c has a copy of the shell's variables, and inp and go have the originals.
+    """
+    frame, found = inspect.currentframe(), None
+    while frame:
+        if "__casashell_state__" in frame.f_globals:
+            found = frame.f_globals
+            if frame.f_code.co_name not in ("inp", "go", "default", "tget", "tput"):
+                break
         frame = frame.f_back
-    return frame.f_globals if frame else None
+    return found
 
 
 def _variables() -> Values:
