@@ -34,7 +34,8 @@ def test_the_printed_command_cleans_the_simulation_back_to_its_sky(polclean, tmp
     if format == "casa":
         require_module("casacore")
     out = tmp_path / "a $im"
-    said = polclean("simulate", "--out", out, "--format", format, "--size", 96, "--sky", "jets")
+    options = ("--format", format, "--size", 96, "--sky", "jets", "--snr", 300)
+    said = polclean("simulate", "--out", out, *options)
     polclean(*shlex.split(said.splitlines()[-1])[1:], "--algorithm", "hogbom")
     simulated, cleaned = (
         json.loads((tmp_path / name).read_text())

@@ -99,10 +99,13 @@ def _experiment(
 def _warnings_of_runs(numbers: dict[str, Any]) -> list[str]:
     """Each kind of warning once, with the runs that gave it."""
     kinds: dict[str, dict[str, str]] = {}
-    for title, run in runs(numbers).items():
+    for title, run in (each := runs(numbers)).items():
         for warning in run["warnings"]:
             kinds.setdefault(kind_of(warning), {})[title] = warning
-    return [f"{next(iter(kind.values()))} ({'; '.join(kind)})" for kind in kinds.values()]
+    return [
+        f"{'Every run' if len(kind) == len(each) else '; '.join(kind)}: {next(iter(kind.values()))}"
+        for kind in kinds.values()
+    ]
 
 
 def _find_truth(settings: RotationSettings) -> Inputs | None:
