@@ -9,7 +9,7 @@ from polclean import clean
 from polclean.diagnostics.suite import model_error
 from polclean.engine import Pointing, convolve, hogbom, tiles
 from tests.engine import reference
-from tests.engine.skies import ALL, PAPER, galaxy, odd_observations, relative
+from tests.engine.skies import ALL, PAPER, galaxy, lopsided_psf, odd_observations, relative
 
 COVARIANCE = (4e-4, 1e-4, -1.2e-4)
 
@@ -192,6 +192,11 @@ def test_the_choice_of_auto_repeats_its_run():
     auto = clean(sky.dirty, sky.psf)
     assert auto.choice["algorithm"] != "auto"
     assert np.array_equal(clean(sky.dirty, sky.psf, **auto.choice).model, auto.model)
+
+
+def test_auto_takes_single_points_where_no_uv_coverage_could_give_the_psf():
+    psf = lopsided_psf(np.random.default_rng(0), (31, 31), (15, 15))
+    assert clean(galaxy().dirty, psf, niter=1).choice["algorithm"] == "hogbom"
 
 
 def test_given_scales_are_the_only_ones_used():

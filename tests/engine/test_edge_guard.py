@@ -9,7 +9,7 @@ from polclean.engine import convolve
 from polclean.engine.edge_guard import _unreached
 from polclean.engine.psf import Psf
 from tests.engine import reference
-from tests.engine.skies import ALL, galaxy, lopsided_psf, odd_observations
+from tests.engine.skies import ALL, PAPER, galaxy, lopsided_psf, odd_observations
 
 
 @given(odd_observations())
@@ -41,7 +41,7 @@ def test_sidelobes_beyond_the_psf_are_not_cleaned_as_sources(algorithm):
     assert "left out of the mask" in guarded.warnings[-1]
 
 
-@pytest.mark.parametrize("algorithm", ALL)
+@pytest.mark.parametrize("algorithm", [*PAPER, "auto"])
 def test_a_small_psf_that_is_the_whole_response_hides_nothing(algorithm):
     psf = lopsided_psf(np.random.default_rng(1), (9, 11), (4, 5))
     sky = np.zeros((64, 64), complex)

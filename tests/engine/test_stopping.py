@@ -36,7 +36,8 @@ def test_pure_noise_stops_at_once_with_a_nearly_empty_model(algorithm):
     assert result.stop_reason == "threshold"
     assert result.iterations < 30
     assert result.noise == pytest.approx(1, rel=0.03)
-    assert abs(result.model).sum() < 15
+    assert np.linalg.norm(noise - result.residual) < 0.05 * np.linalg.norm(noise)
+    assert np.count_nonzero(abs(result.model) > 0.1) < 40
 
 
 @pytest.mark.parametrize("algorithm", ALL)

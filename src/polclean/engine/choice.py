@@ -35,15 +35,21 @@ _REFIT_CYCLES = 50
 def choose(search: PlaneSearch, settings: CleanSettings) -> Tuning:
     """Settle every parameter that the user left open."""
     name, deep = settings.algorithm, settings.deep_nsigma
+    psf = search.typical.psf
+    # Fitting many components at once relies on a PSF that real uv coverage could give.
+    if name == "auto" and not (psf.is_interferometric or settings.scales or settings.taper):
+        name = "hogbom"
     if name in ("hogbom", "clark"):
         return Tuning(name, settings.gain or DEFAULT_GAIN, deep_nsigma=deep)
     if name == "sdi":
         gain, clip = settings.gain or DEFAULT_GAIN, settings.clip or DEFAULT_CLIP
         return Tuning(name, gain, clip, bool(settings.taper), deep_nsigma=deep)
-    psf = search.typical.psf
     scales = settings.scales or _scales_for(psf, search.shape)
     if name == "auto" and not settings.scales and psf.lobe_share < _POOR_COVERAGE:
         scales = scales[:2]
+    # Cutting a PSF short spoils its response to the widest scales most.
+    if not settings.scales and search.margin.size:
+        scales = scales[:3]
     if max(scales) > max(search.shape):
         raise InputError(f"scales: {max(scales):g} pixels is wider than the image")
     refit = settings.niter is None or settings.niter >= _REFIT_CYCLES

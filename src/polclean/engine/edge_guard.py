@@ -42,7 +42,8 @@ class EdgeGuard:
         block = max(1, round(plane.psf.lobe_width))
         _unreached(plane.model, block, np.array(plane.psf.reach), flux)
         predicted = self._rim_variance * flux.take(plane.samples) * plane.weight_at(plane.samples)
-        plane.renew_noise_level(plane.samples[predicted <= np.median(predicted)])
+        # The prediction has plateaus, which rounding must not split.
+        plane.renew_noise_level(plane.samples[predicted <= 1.01 * np.median(predicted)])
         affected = predicted > predicted.max() / 4
         if not affected.any():
             return flux, _CLEARANCE**2 * self._rim_variance

@@ -11,7 +11,7 @@ from polclean.errors import InputError
 def numeric(array: Any, name: str) -> Array:
     """`array` as an ndarray of numbers, with NaN for the hidden pixels of a masked array."""
     if np.ma.isMaskedArray(array):
-        array = array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
+        array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(array)
     except ValueError:

@@ -18,6 +18,7 @@ LANES = 16
 # `Workspace.spread` threads them: numba's own threads are neither fork- nor thread-safe everywhere.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 _KERNELS: list[Any] = []
+_primitive: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -61,7 +62,7 @@ def needs_compiling() -> bool:
     return True
 
 
-@intrinsic
+@_primitive
 def larger(_: Any, first: Any, second: Any) -> Any:
     """max(first, second) of two floats, in the form that LLVM vectorises as a reduction."""
 
@@ -75,7 +76,7 @@ def larger(_: Any, first: Any, second: Any) -> Any:
     return first(first, first), generate
 
 
-@intrinsic
+@_primitive
 def subtract_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
     """target[at : at + LANES] -= factor * source[start : start + LANES], in flat indices.
 

@@ -78,11 +78,23 @@ class Psf:
         around, _ = _cut(self.pixels, self.centre, (half, half))
         return float(np.square(self.main_lobe(0.05)).sum() / np.square(around).sum())
 
+    @property
+    def is_well_sampled(self) -> bool:
+        return self.lobe_share > 0.6
+
     @cached_property
     def taper_gain(self) -> float:
         """How much large-scale noise exceeds its prediction from B, if B is all due to a taper."""
         patch = self.near_field()
         return float(np.sqrt(max(patch.sum(), 0) / np.square(patch).sum()))
+
+    @cached_property
+    def is_interferometric(self) -> bool:
+        """Whether its transform is a weight, real and not negative, as a uv coverage is."""
+        half = round(3.5 * self.lobe_width) + 2
+        window = np.bartlett(2 * half + 3)[1:-1]
+        weight = np.fft.rfft2(np.fft.ifftshift(self.patch(half, half) * window[:, None] * window))
+        return bool(max(-weight.real.min(), abs(weight.imag).max()) < 0.015 * weight.real.max())
 
     def near_field(self) -> Array:
         """The main lobe and the first sidelobes, faded to zero at the edge."""
@@ -118,7 +130,7 @@ def _downhill_from_centre(patch: Array, level: float) -> Array:
     neighbours = [np.s_[y : y + size, x : x + size] for y in range(3) for x in range(3)]
     steps = [(near, (patch >= level) & (patch <= height[near] + _TIE)) for near in neighbours]
     count = 0
-    while count < (count := np.count_nonzero(lobe)):
+    while count < (count := int(np.count_nonzero(lobe))):
         for near, downhill in steps:
             lobe[inner] |= lobe[near] & downhill
     return lobe[inner]

@@ -31,7 +31,6 @@ _SETTLED = 0.92
 #: (conjugate-gradient steps in a cycle, settling cycles). High sidelobes slow the fit down.
 _EFFORT = (5, 8)
 _EFFORT_IF_WELL_SAMPLED = (4, 5)
-_WELL_SAMPLED = 0.6
 #: The level for points and for extended components, over that scale's threshold.
 _POINT_LEVEL = 1.25
 _EXTENDED_LEVEL = 0.91
@@ -51,14 +50,14 @@ _NEGLIGIBLE = 1e-3
 #: About how many components overlap, for the preconditioner.
 _OVERLAP = 3.0
 #: The fit gives a false component its full flux, so it widens the edge guard's margin by this.
-_DOUBT = 8.0
+_DOUBT = 12.0
 
 
 class Refit(Algorithm):
     def __init__(self, search: PlaneSearch, tuning: Tuning, scales: Sequence[Scale]) -> None:
         super().__init__(search, tuning)
         self._scales = scales
-        easy = search.typical.psf.lobe_share > _WELL_SAMPLED
+        easy = search.typical.psf.is_well_sampled
         self._steps, self._settling = _EFFORT_IF_WELL_SAMPLED if easy else _EFFORT
         zeros = search.workspace.storage.zeros
         #: By scale, then channel. Only the pixels in `_support` are ever touched.
@@ -124,11 +123,11 @@ class Refit(Algorithm):
         if scale.fwhm:
             _share_with_neighbours(image)
         pixels = np.flatnonzero((search.power > bar) | (image > 0))
-        bar = bar + (_DOUBT * search.margin.take(pixels) if search.margin.size else 0)
-        ratio = image.take(pixels) / bar
+        bars = bar + (_DOUBT * search.margin.take(pixels) if search.margin.size else 0)
+        ratio = image.take(pixels) / bars
         # The variance of one channel follows from the mean power, not from the sum.
         per_channel = search.power_at(level) / search.single_power_at(level) / len(search.planes)
-        excess = np.maximum(np.sqrt(search.power.take(pixels) / bar) - 1, 0)
+        excess = np.maximum(np.sqrt(search.power.take(pixels) / bars) - 1, 0)
         variance = np.sqrt(ratio) + _GROWTH * per_channel * ratio + _SEED * excess
         kept = variance > _NEGLIGIBLE
         self._support[scale], self._variance[scale] = pixels[kept], variance[kept]

@@ -107,6 +107,9 @@ class ScaleSearch(Search[SmoothedLayer]):
         psf = points.typical.psf
         beams = math.prod(points.shape) / (relative_area(fwhm, psf) * psf.lobe_width**2)
         self._reddest = float(np.clip(1.05 * psf.taper_gain, *_REDDEST))
+        # With high sidelobes and a cut PSF, the excess may be sidelobes that cannot be removed.
+        doubtful = points.margin.size and not psf.is_well_sampled
+        self._confused = self._reddest if doubtful else _CONFUSED
         self._error = 1 / math.sqrt(max(beams, 1) * len(layers))
 
     @property
@@ -131,7 +134,7 @@ class ScaleSearch(Search[SmoothedLayer]):
         likely = min(max(1, scatter / (1 + self._error)), scatter * (1 + self._error))
         if likely > self._reddest:
             # No noise is this red. The further beyond, the surer it is that a peak is emission.
-            return max(self._reddest**2 / likely, _CONFUSED)
+            return max(self._reddest**2 / likely, self._confused)
         # A sum over channels is blind unless σ is right, so there σ may also be lowered.
         return max(likely, _BLUEST if len(self.planes) > 1 else 1)
 

@@ -176,11 +176,11 @@ def _gather(
             weight_y = y if len(weight) > 1 else np.uintp(0)
             allowed_y = y if len(allowed) > 1 else np.uintp(0)
             for column in range(np.uintp(columns)):
-                x, i = np.uintp(left) + column, first + column
+                x, at = np.uintp(left) + column, first + column
                 searched = allowed[allowed_y, x] & (power[y, x] > zero)
-                values[t, channel, 0, i] = scale * residual[y, x].real
-                values[t, channel, 1, i] = scale * residual[y, x].imag
-                weights[t, channel, i] = weight[weight_y, x] * np.uint8(searched)
+                values[t, channel, 0, at] = scale * residual[y, x].real
+                values[t, channel, 1, at] = scale * residual[y, x].imag
+                weights[t, channel, at] = weight[weight_y, x] * np.uint8(searched)
 
 
 @kernel
@@ -266,8 +266,8 @@ def _find_components(
         done += 1
         row, column = envelope_centre[0] - y // TILE, envelope_centre[1] - x // TILE
         for t in range(len(bounds)):
-            i = np.uintp(min(max(row + corners[0, t] // TILE, 0), envelope.shape[0] - 1))
-            j = np.uintp(min(max(column + corners[1, t] // TILE, 0), envelope.shape[1] - 1))
-            bounds[t] += size * steepness[t] * envelope[i, j]
+            down = np.uintp(min(max(row + corners[0, t] // TILE, 0), envelope.shape[0] - 1))
+            across = np.uintp(min(max(column + corners[1, t] // TILE, 0), envelope.shape[1] - 1))
+            bounds[t] += size * steepness[t] * envelope[down, across]
         work += len(bounds) // 8
     return done
