@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from polclean.errors import InputError
-from polclean.pipeline import naming
+from polclean.pipeline import Staging, naming
 from polclean.settings import CommandSettings
 
 
@@ -74,6 +74,11 @@ class Request:
         """Return the settings that go on from imagename's model, as deconvolve does."""
         settings, model, residual = self.settings, self.own("model"), self.own("residual")
         self.refuse_multi_term()
+        if settings.image and (Staging(settings.image).folder / "journal.json").exists():
+            raise InputError(
+                f"An update of {settings.image}.* was interrupted, and some images are missing. "
+                "Finish it first: call polclean with that imagename and resume=True alone."
+            )
         if self.in_place and not residual:
             raise InputError(
                 f"There is no {settings.image}.residual. imagename is the prefix of tclean's "

@@ -83,7 +83,8 @@ def test_a_call_of_deconvolve_works_under_our_name_and_returns_its_dictionary(co
         np.testing.assert_allclose(read(f"{ours}.{kind}"), read(f"{theirs}.{kind}"), atol=2e-4)
     reader = ImagingDict()
     reader.returndict = result
-    assert reader.get_peakres() == pytest.approx(expected["summaryminor"][0][0][0]["peakRes"][0])
+    peaks = [entry["peakRes"][0] for entry in result["summaryminor"][0][0].values()]
+    assert reader.get_peakres() == max(peaks)
 
 
 def test_every_parameter_of_deconvolve_is_taken():

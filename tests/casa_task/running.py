@@ -9,7 +9,8 @@ PYTEST = """
 import sys
 sys.modules["casacore"] = None  # As in CASA, which has no python-casacore.
 import casatasks, pytest
-sys.exit(pytest.main(["-q", "-rfs", "--show-capture=stdout", "--tb=short", "-p", "no:cacheprovider", "--basetemp", *sys.argv[1:]]))
+options = "-q --show-capture=stdout --tb=short -p no:cacheprovider --basetemp".split()
+sys.exit(pytest.main([*options, *sys.argv[1:]]))
 """
 
 

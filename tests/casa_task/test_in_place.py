@@ -35,9 +35,16 @@ def test_model_convolved_with_psf_plus_residual_stays_the_dirty_image(field):
         np.testing.assert_allclose(rebuilt, dirty[0], atol=1e-5)
     assert np.abs(residual[:3]).max() < 0.005
     assert not model[3].any()
-    assert names(field) == set(
-        ["psf", "residual", "model", "image", "mask", "poli", "pola", "summary.json"]
-    )
+    assert names(field) == {
+        "psf",
+        "residual",
+        "model",
+        "image",
+        "mask",
+        "poli",
+        "pola",
+        "summary.json",
+    }
 
 
 @pytest.mark.parametrize("deconvolver", ["sdi", "hogbom", "auto", "multiscale"])

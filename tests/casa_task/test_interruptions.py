@@ -44,6 +44,8 @@ def test_a_kill_among_the_renames_mixes_nothing_and_is_repaired(make_field, rena
     assert done.returncode == -signal.SIGKILL
     left = [kind for kind in kinds if Path(f"{field}.{kind}").exists()]
     assert len({np.array_equal(read(f"{field}.{kind}"), old[kind]) for kind in left}) <= 1
+    with pytest.raises(InputError, match="was interrupted"):
+        polclean(field, outprefix=f"{whole}2")
     # With resume the call is only finished; without, a new one follows it.
     polclean(field, **KEYWORDS | ({"resume": True} if rename % 2 else {"niter": 0}))
     for kind in kinds:
