@@ -55,6 +55,13 @@ def test_the_common_beam_holds_every_beam_at_any_scale(shapes, scale):
     assert common.major * common.minor <= 1.01 * max(member.major for member in members) ** 2
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1e-3, 1])
+def test_crossed_beams_get_less_than_the_circle_around_both(scale):
+    common = beams.common_beam([Beam(scale, 0.40234375 * scale, angle) for angle in (0, 78)])
+    assert common.major * common.minor < 0.995 * scale**2
+    assert common.pa == pytest.approx(39, abs=1)
+
+
 def test_the_common_beam_is_radio_beams_smallest():
     major, minor, angle = np.array([[9, 4, 10], [8, 5, 50], [8.5, 4, -20]]).T
     expected = radio_beam.Beams(major * u.arcsec, minor * u.arcsec, angle * u.deg).common_beam()

@@ -80,7 +80,8 @@ def common_beam(beams: Sequence[Beam]) -> Beam:
     if not outside:
         return largest
     # radio-beam's answer is approximate, and may fall just short of a beam.
-    candidates = [largest, *_enclosing([largest, *outside])]
+    circle = Beam(largest.major, largest.major, 0.0)
+    candidates = [largest, circle, *_enclosing([largest, *outside])]
     grown = [_scaled(one, max(excess(beam, one) for beam in beams)) for one in candidates]
     return min(grown, key=lambda beam: beam.major * beam.minor)
 
@@ -90,7 +91,8 @@ def _enclosing(beams: list[Beam]) -> list[Beam]:
     from radio_beam import Beams
     from radio_beam.utils import BeamError
 
-    scale = beams[0].major  # radio-beam's tolerances are absolute, and too coarse for VLBI.
+    # radio-beam's tolerances are absolute, and suit beams of some arcseconds.
+    scale = beams[0].major / 0.005
     major, minor, pa = np.array([[b.major / scale, b.minor / scale, b.pa] for b in beams]).T
     try:
         found = Beams(major * u.deg, minor * u.deg, pa * u.deg).common_beam()
