@@ -47,8 +47,6 @@ _SEED = 0.1
 _NEIGHBOUR = 0.15
 #: A component comes to rest as its variance falls to this, and then drops out.
 _NEGLIGIBLE = 1e-3
-#: About how many components overlap, for the preconditioner.
-_OVERLAP = 3.0
 #: The fit gives a false component its full flux, so it widens the edge guard's margin by this.
 _DOUBT = 12.0
 
@@ -153,7 +151,11 @@ class Refit(Algorithm):
             pairs = zip(scales, places, strict=True)
             return flux * np.concatenate([s.correlate(image, plane, y, x) for s, (y, x) in pairs])
 
-        conditioner = free * (variance - _NEGLIGIBLE) / (1 + _OVERLAP * variance)
+        # Overlapping components share a correction. Steps that ignored this would overshoot
+        # in crowded places, and there amplify rounding errors.
+        share = free * variance / (1 + variance)
+        crowd = correlate(plane.convolver.convolve(blobs(share.astype(plane.dtype)).drawn(plane)))
+        conditioner = share * (1 - _NEGLIGIBLE / variance) / (1 + np.abs(crowd))
         start = np.concatenate([self._amplitudes[s][channel][self._support[s]] for s in scales])
         gradient = correlate(plane.residual) - start / variance
         change, direction, previous = np.zeros_like(start), np.zeros_like(start), math.inf
