@@ -32,4 +32,4 @@ def casa_env(tmp_path_factory):
         "data_auto_update = False\n"
     )
     (home / ".casa").mkdir()
-    return {**os.environ, "CASASITECONFIG": str(config), "HOME": str(home)}
+    return {**os.environ, "CASASITECONFIG": str(config), "HOME": str(home), "OMP_NUM_THREADS": "1"}
