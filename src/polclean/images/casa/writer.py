@@ -85,7 +85,8 @@ class Writer(ImageWriter):
                 with self._through_casacore():
                     self._mask.write(earlier, np.broadcast_to(True, plane.shape))
         with self._through_casacore():
-            self._pixels.write(index, plane)
+            # CASA's multi-scale transforms the pixels under the mask too, so they must be numbers.
+            self._pixels.write(index, np.where(good, plane, 0) if self._mask else plane)
             if self._mask:
                 self._mask.write(index, good)
 
