@@ -86,7 +86,10 @@ contains
     do i = 1, size(unreached)
       unreached(i) = edge%margin(mod(meter%samples(i), nx) + 1, meter%samples(i)/nx + 1)
     end do
-    if (tracked) sigma = meter%estimate(image, pack(meter%samples, unreached <= median(unreached)))
+    if (tracked) then
+      ! The prediction has plateaus, which rounding must not split.
+      sigma = meter%estimate(image, pack(meter%samples, unreached <= 1.01*median(unreached)))
+    end if
     allocate (affected, source=unreached > maxval(unreached)/4)
     ! The multiple of the predicted variance that the residual bears out.
     share = 1
