@@ -198,7 +198,7 @@ def test_the_summary_and_the_history_describe_the_products_where_they_are(field)
         assert summary["products"][kind] == f"{field}.{kind}"
         assert "polclean: niter = 7" in header_of(f"{field}.{kind}").history
     page = Path(f"{field}.report.html").read_text()
-    assert "not shown" not in page and "Dirty" in page.title()
+    assert "not shown" not in page and "<img" in page
 
 
 def test_exported_fits_images_are_updated_in_place_too(make_field):
