@@ -74,7 +74,9 @@ def whole_runs(size: int) -> float:
         del dirty, psf, pixels
         for algorithm in ("auto", "sdi", "clark", "hogbom"):
             out = Path(folder, "clean")
-            seconds, mebibytes = run_command([*command, "--out", out, "--algorithm", algorithm])
+            # Every cycle needs the same memory, so single points need not go all the way.
+            options = ["--algorithm", algorithm, "--niter", 5000]
+            seconds, mebibytes = run_command([*command, "--out", out, *options])
             plane = json.loads(out.with_suffix(".summary.json").read_text())["planes"][0]
             estimate = memory_needed((size, size), (size, size), CleanSettings(algorithm=algorithm))
             peaks.append(mebibytes / 1024)

@@ -37,7 +37,7 @@ def test_pure_noise_stops_at_once_with_a_nearly_empty_model(algorithm):
     assert result.iterations < 30
     assert result.noise == pytest.approx(1, rel=0.03)
     assert np.linalg.norm(noise - result.residual) < 0.05 * np.linalg.norm(noise)
-    assert np.count_nonzero(abs(result.model) > 0.1) < 40
+    assert np.mean(abs(result.model) > 0.1) < 0.002
 
 
 @pytest.mark.parametrize("algorithm", ALL)

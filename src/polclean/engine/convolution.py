@@ -10,7 +10,7 @@ from polclean.engine.components import Components
 from polclean.engine.data import Array
 from polclean.engine.jit import kernel
 from polclean.engine.psf import BORDER, Psf
-from polclean.engine.workspace import Workspace
+from polclean.engine.workspace import RESPONSE, Workspace
 
 #: Columns transformed together. A strip stays in the cache from forward transform to inverse.
 _STRIP = 32
@@ -51,7 +51,7 @@ class PsfConvolver:
     def convolve(self, model: Components | Array) -> Array:
         ny, nx = self._shape
         # Rows a power of two apart would share cache sets.
-        out = self._workspace.scratch("response", (ny, self._padded[1] + 8), self._dtype)
+        out = self._workspace.scratch(RESPONSE, (ny, self._padded[1] + 8), self._dtype)
         if isinstance(model, Components) and len(model) <= self._few:
             y, x = self.psf.centre
             corners = model.y - y, model.x - x
@@ -177,15 +177,21 @@ def _take_columns(
     packed: Array, rows: Array, start: int, stop: int, width: int, strip: Array
 ) -> None:
     """Fill the strip with columns kx = start..stop, and beside them conj of columns -kx."""
-    flat = strip.reshape(-1)
-    for i in range(len(flat)):
-        flat[i] = 0
-    for i in range(len(rows)):
-        source, target = packed[i], strip[rows[i]]
-        for x in range(np.uintp(stop - start)):
-            kx = np.uintp(start) + x
-            target[x] = source[kx]
-            target[np.uintp(_STRIP) + x] = source[np.uintp(width) - kx if kx else kx].conjugate()
+    count, filled = stop - start, 0
+    for y in range(len(strip)):
+        target = strip[y]
+        if count < _STRIP or filled == len(rows) or rows[filled] != y:
+            for x in range(len(target)):
+                target[x] = 0
+        if filled < len(rows) and rows[filled] == y:
+            source, mirror = packed[filled, start:], packed[filled, width - stop + 1 :]
+            for x in range(count):
+                target[x] = source[x]
+            for x in range(count):
+                target[np.uintp(_STRIP + count - 1 - x)] = mirror[x].conjugate()
+            if start == 0:
+                target[_STRIP] = 0
+            filled += 1
 
 
 @kernel

@@ -16,11 +16,11 @@ def memory_needed(
     height, width = padded_shape(shape, (reach_y, reach_y, reach_x, reach_x))
     psf = math.prod(psf_shape) + (2 * reach_y + 1) * (2 * reach_x + 1)
     convolution = height * width + 2 * shape[0] * width
-    # In reals per pixel: dirty, residual and model (2 each); power, guard (2) and masks.
-    images = 10
+    # In reals per pixel: dirty, residual and model (2 each); the power, a margin, and masks.
+    images = 9
     if settings.mode == "separate":
         images += 10
     if settings.algorithm in ("auto", "multiscale"):
-        images += 3
+        images += 5
     tiles = min(TILE_MEMORY, 3 * pixels * itemsize) * (settings.algorithm in ("hogbom", "clark"))
     return (images * pixels + psf + convolution) * itemsize + tiles

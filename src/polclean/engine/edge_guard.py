@@ -15,6 +15,7 @@ from polclean.engine.jit import kernel
 from polclean.engine.noise import robust_sigma
 from polclean.engine.plane import Plane
 from polclean.engine.psf import Psf
+from polclean.engine.workspace import BETWEEN_STEPS
 
 #: A pixel must stand this many times the sidelobes' rms clear of the threshold, in quadrature.
 _CLEARANCE = 4.0
@@ -38,7 +39,7 @@ class EdgeGuard:
     def renew(self) -> tuple[Array, float]:
         """Renew the plane's σ from unaffected pixels. Return the margin, as a map and a factor."""
         plane = self._plane
-        flux = plane.workspace.scratch("unreached", plane.shape, plane.real)
+        flux = plane.workspace.scratch(BETWEEN_STEPS, plane.shape, plane.real)
         block = max(1, round(plane.psf.lobe_width))
         _unreached(plane.model, block, np.array(plane.psf.reach), flux)
         predicted = self._rim_variance * flux.take(plane.samples) * plane.weight_at(plane.samples)
@@ -71,46 +72,48 @@ def _unreached(model: Array, block: int, reach: Array, out: Array) -> None:
     """out = the squared flux of the components whose PSF does not cover each pixel.
 
     Components within a beam add coherently and others in power, so each counts as its own flux
-    times the net flux of its block. Its footprint is added as four corners, then integrated.
+    times the net flux of its block. The rows in reach are kept summed, column by column.
     """
     ny, nx = model.shape
-    net = np.zeros((ny // block + 1, nx // block + 1), np.complex128)
+    strength = np.zeros((ny // block + 1, nx // block + 1), out.dtype)
     occupied = np.zeros(ny, np.bool_)
-    for y in range(ny):
-        row, found = model[y], False
-        for x in range(nx):
-            found |= (row[x].real != 0) | (row[x].imag != 0)
-        occupied[y] = found
-        if found:
-            for x in range(nx):
-                net[y // block, x // block] += row[x]
-    strength = np.zeros(net.shape)
-    for i in range(net.shape[0]):
-        for j in range(net.shape[1]):
-            strength[i, j] = math.sqrt(net[i, j].real ** 2 + net[i, j].imag ** 2)
+    net, gross = np.zeros(nx + block, model.dtype), np.zeros(nx + block, out.dtype)
     total = 0.0
-    covered, steps = np.zeros(nx), np.zeros(nx + 1)
+    for top in range(0, ny, block):
+        any_found = False
+        for y in range(top, min(top + block, ny)):
+            row, found = model[y], False
+            for x in range(nx):
+                found |= (row[x].real != 0) | (row[x].imag != 0)
+            if found:
+                occupied[y] = any_found = True
+                for x in range(nx):
+                    net[x] += row[x]
+                    gross[x] += np.sqrt(row[x].real * row[x].real + row[x].imag * row[x].imag)
+        for j in range(strength.shape[1] if any_found else 0):
+            flux, size = 0j, 0.0
+            for x in range(j * block, (j + 1) * block):
+                flux, size = flux + net[x], size + gross[x]
+                net[x] = gross[x] = 0
+            strength[top // block, j] = math.sqrt(flux.real * flux.real + flux.imag * flux.imag)
+            total += size * strength[top // block, j]
+    columns, sums = np.zeros(nx), np.zeros(nx + reach[2] + reach[3] + 1)
+    block_of = (np.arange(nx) // block).astype(np.uint32)
     for y in range(-reach[0], ny):
-        # A row of components starts to reach row y, and another ceases to.
+        changed = y == 0
         for source, sign in ((y + reach[0], 1.0), (y - reach[1] - 1, -1.0)):
             if 0 <= source < ny and occupied[source]:
+                row, factors, changed = model[source], strength[source // block], True
                 for x in range(nx):
-                    flux = model[source, x]
-                    if flux.real != 0 or flux.imag != 0:
-                        power = math.sqrt(flux.real * flux.real + flux.imag * flux.imag)
-                        power *= sign * strength[source // block, x // block]
-                        steps[max(x - reach[2], 0)] += power
-                        steps[min(x + reach[3] + 1, nx)] -= power
-                        total += max(power, 0.0)
-                running = 0.0
-                for x in range(nx):
-                    running += steps[x]
-                    covered[x] = running
-        if y >= 0:
-            target = out[y]
-            for x in range(nx):
-                target[x] = covered[x]
-    for y in range(ny):
-        target = out[y]
+                    size = np.sqrt(row[x].real * row[x].real + row[x].imag * row[x].imag)
+                    columns[x] += sign * size * factors[block_of[x]]
+        if y < 0:
+            continue
+        if changed:
+            running, inner = 0.0, sums[reach[3] + 1 :]
+            for x in range(len(inner)):
+                running += columns[x] if x < nx else 0.0
+                inner[x] = running
+        target, ahead = out[y], sums[reach[2] + reach[3] + 1 :]
         for x in range(nx):
-            target[x] = max(total - target[x] - 1e-6 * total, 0.0)
+            target[x] = max(total * (1 - 1e-6) - (ahead[x] - sums[x]), 0.0)

@@ -23,6 +23,7 @@ from polclean.engine.data import Array, StopReason
 from polclean.engine.plane import Plane
 from polclean.engine.scales import Blobs, Scale, survey
 from polclean.engine.search import Peak, PlaneSearch
+from polclean.engine.workspace import BETWEEN_STEPS
 
 #: What the level is multiplied by in each cycle.
 _DESCENT = 0.35
@@ -51,20 +52,63 @@ _NEGLIGIBLE = 1e-3
 _DOUBT = 12.0
 
 
+class _ScaleFit:
+    """The components of one scale: where they are, their variances, and their amplitudes."""
+
+    def __init__(self, scale: Scale) -> None:
+        self._scale = scale
+        #: Flat indices of the components being fitted.
+        self.support = np.empty(0, np.intp)
+        self.variance = np.empty(0)
+        #: For each channel, an amplitude for every pixel that has ever been in the support.
+        self.amplitudes = [np.empty(0, layer.dtype) for layer in scale.search.planes]
+        #: Where the support's amplitudes are in those.
+        self.slots = np.empty(0, np.intp)
+        self._known = np.empty(0, np.intp)
+
+    def renew_variance(self, level: float) -> None:
+        search = self._scale.search
+        power = np.zeros(len(self.support))
+        for layer, amplitudes in zip(search.each(), self.amplitudes, strict=True):
+            power += search.power_of(layer, amplitudes[self.slots], self.support)
+        bar = search.power_at(level)
+        image = search.workspace.scratch(BETWEEN_STEPS, search.shape, search.real)
+        image.fill(0)
+        image.flat[self.support] = power
+        if self._scale.fwhm:
+            _share_with_neighbours(image)
+        pixels = np.flatnonzero((search.power > bar) | (image > 0))
+        bars = bar + (_DOUBT * search.margin.take(pixels) if search.margin.size else 0)
+        ratio = image.take(pixels) / bars
+        # The variance of one channel follows from the mean power, not from the sum.
+        per_channel = bar / search.single_power_at(level) / len(search.planes)
+        excess = np.maximum(np.sqrt(search.power.take(pixels) / bars) - 1, 0)
+        variance = np.sqrt(ratio) + _GROWTH * per_channel * ratio + _SEED * excess
+        kept = variance > _NEGLIGIBLE
+        self.support, self.variance = pixels[kept], variance[kept]
+        self._find_slots()
+
+    def _find_slots(self) -> None:
+        """Give new pixels the next free slots, making room for them."""
+        new = self.support[~np.isin(self.support, self._known, assume_unique=True)]
+        self._known = np.concatenate([self._known, new])
+        order = np.argsort(self._known, kind="stable")
+        self.slots = order[np.searchsorted(self._known[order], self.support)]
+        if len(self._known) > len(self.amplitudes[0]):
+            for channel, layer in enumerate(self._scale.search.each()):
+                old = self.amplitudes[channel]
+                grown = layer.workspace.storage.zeros((2 * len(self._known),), layer.dtype)
+                grown[: len(old)] = old
+                self.amplitudes[channel] = grown
+
+
 class Refit(Algorithm):
     def __init__(self, search: PlaneSearch, tuning: Tuning, scales: Sequence[Scale]) -> None:
         super().__init__(search, tuning)
         self._scales = scales
         easy = search.typical.psf.is_well_sampled
         self._steps, self._settling = _EFFORT_IF_WELL_SAMPLED if easy else _EFFORT
-        zeros = search.workspace.storage.zeros
-        #: By scale, then channel. Only the pixels in `_support` are ever touched.
-        self._amplitudes = {
-            scale: [zeros(layer.shape, layer.dtype).ravel() for layer in scale.search.planes]
-            for scale in scales
-        }
-        self._support = {scale: np.empty(0, np.intp) for scale in scales}
-        self._variance = {scale: np.empty(0) for scale in scales}
+        self._fits = [_ScaleFit(scale) for scale in scales]
         self._peaks: list[Peak] = []
         self._level = self._lowest = math.inf
         self._settled = 0
@@ -76,7 +120,8 @@ class Refit(Algorithm):
     def secure(self, scale: Scale) -> Array:
         """Where this scale has components that the data support."""
         secure = np.zeros(scale.search.shape, bool)
-        secure.flat[self._support[scale][self._variance[scale] > 0.3]] = True
+        fit = self._fits[self._scales.index(scale)]
+        secure.flat[fit.support[fit.variance > 0.3]] = True
         return secure
 
     def peak(self) -> Peak:
@@ -102,44 +147,25 @@ class Refit(Algorithm):
         self._level = max(_DESCENT * previous, self._lowest)
         self._settled += self._level > _SETTLED * previous
         height = min(self._level / self._lowest - 1, 1)
-        for scale in self._scales:
+        for scale, fit in zip(self._scales, self._fits, strict=True):
             level = self._level * self._level_of(scale) * scale.area ** (_HANDICAP * height)
-            self._renew_variance(scale, level)
+            fit.renew_variance(level)
         for channel, plane in enumerate(self.search.each()):
             self._solve(channel, plane)
         return 1
 
-    def _renew_variance(self, scale: Scale, level: float) -> None:
-        search, pixels = scale.search, self._support[scale]
-        power = np.zeros(len(pixels))
-        for layer, amplitudes in zip(search.each(), self._amplitudes[scale], strict=True):
-            power += search.power_of(layer, amplitudes[pixels], pixels)
-        bar = search.power_at(level)
-        image = search.workspace.scratch("variance", search.shape, search.real)
-        image.fill(0)
-        image.flat[pixels] = power
-        if scale.fwhm:
-            _share_with_neighbours(image)
-        pixels = np.flatnonzero((search.power > bar) | (image > 0))
-        bars = bar + (_DOUBT * search.margin.take(pixels) if search.margin.size else 0)
-        ratio = image.take(pixels) / bars
-        # The variance of one channel follows from the mean power, not from the sum.
-        per_channel = search.power_at(level) / search.single_power_at(level) / len(search.planes)
-        excess = np.maximum(np.sqrt(search.power.take(pixels) / bars) - 1, 0)
-        variance = np.sqrt(ratio) + _GROWTH * per_channel * ratio + _SEED * excess
-        kept = variance > _NEGLIGIBLE
-        self._support[scale], self._variance[scale] = pixels[kept], variance[kept]
-
     def _solve(self, channel: int, plane: Plane) -> None:
         """Preconditioned conjugate gradients on one plane's amplitudes."""
-        scales = self._scales
-        places = [np.divmod(self._support[s], s.search.shape[1]) for s in scales]
+        scales, fits = self._scales, self._fits
+        places = [
+            np.divmod(f.support, s.search.shape[1]) for s, f in zip(scales, fits, strict=True)
+        ]
         sizes = [len(y) for y, _ in places]
         if not sum(sizes):
             return
         bounds = np.cumsum(sizes)[:-1]
         flux = np.repeat([1 / s.attenuation(channel) for s in scales], sizes).astype(plane.real)
-        variance = np.concatenate([self._variance[s] for s in scales]).astype(plane.real)
+        variance = np.concatenate([fit.variance for fit in fits]).astype(plane.real)
         allowed = [s.search.planes[channel].allowed for s in scales]
         free = np.concatenate([a[y % len(a), x] for a, (y, x) in zip(allowed, places, strict=True)])
 
@@ -156,7 +182,7 @@ class Refit(Algorithm):
         share = free * variance / (1 + variance)
         crowd = correlate(plane.convolver.convolve(blobs(share.astype(plane.dtype)).drawn(plane)))
         conditioner = share * (1 - _NEGLIGIBLE / variance) / (1 + np.abs(crowd))
-        start = np.concatenate([self._amplitudes[s][channel][self._support[s]] for s in scales])
+        start = np.concatenate([fit.amplitudes[channel][fit.slots] for fit in fits])
         gradient = correlate(plane.residual) - start / variance
         change, direction, previous = np.zeros_like(start), np.zeros_like(start), math.inf
         for _ in range(self._steps):
@@ -175,8 +201,8 @@ class Refit(Algorithm):
             gradient -= step * curved
             plane.subtract(response, step)
         plane.record(blobs(change))
-        for scale, part in zip(scales, np.split(start + change, bounds), strict=True):
-            self._amplitudes[scale][channel][self._support[scale]] = part
+        for fit, part in zip(fits, np.split(start + change, bounds), strict=True):
+            fit.amplitudes[channel][fit.slots] = part
 
 
 def _dot(first: Array, second: Array) -> float:

@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike
 
 from polclean.engine.data import Array, InMemory, Storage
 
+#: The scratch array of a convolution's response, which is free for other uses between steps.
+RESPONSE = BETWEEN_STEPS = "response"
 #: Pixels in a band of rows: enough work to outweigh handing it to a thread.
 _BAND_PIXELS = 1 << 17
 
@@ -47,6 +49,7 @@ class Workspace:
         """An array of undefined content, which the next request for `name` reuses."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._scratch or self._scratch[name].size < size:
+            self._scratch.pop(name, None)
             memory = np.empty(size + 64, np.uint8)
             self._scratch[name] = memory[-memory.ctypes.data % 64 :]
         return self._scratch[name][:size].view(dtype).reshape(shape)
