@@ -27,6 +27,9 @@ from polclean.pipeline.limits import GIB
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
+#: Dask has malloc give memory back at once, so that every temporary array is paged in afresh.
+#: These are the values that glibc moves to by itself in an ordinary process.
+_REUSE_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25}
 #: Casacore is not thread-safe, and memory is budgeted for one plane, so a worker process cleans
 #: one at a time, with all its threads.
 _ONE_AT_A_TIME = threading.Lock()
@@ -58,6 +61,10 @@ def local(workers: int, scratch: Path) -> Iterator[Any]:
     """Yield a client of a new cluster on this machine, which listens on loopback only."""
     config = {
         "temporary-directory": str(scratch),
+        "distributed.nanny.pre-spawn-environ": {
+            **dask.config.get("distributed.nanny.pre-spawn-environ"),
+            **_REUSE_MEMORY,
+        },
         "distributed.worker.profile.enabled": False,
         "distributed.scheduler.http.routes": [],
         "distributed.worker.http.routes": [],
