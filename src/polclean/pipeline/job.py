@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -111,7 +111,12 @@ class Job:
         entry = self._remember(plane, None, blank=True)
         entry.record["error"] = reason
         entry.record["warnings"].append(f"Not cleaned, and left blank: {reason}")
-        return self._finish(entry, _untouched(dirty))
+        result = _untouched(dirty)
+        if self.settings.input_is_residual:  # The input lacks this flux, so it must not be lost.
+            with suppress(InputError):
+                if (model := self.observations.start_model(*plane)) is not None:
+                    result.model = np.nan_to_num(model).astype(dirty.dtype)
+        return self._finish(entry, result)
 
     def _engine_settings(self, planes: Sequence[Plane]) -> Settings:
         """As in moscsdi, no pixel of a MIRIAD mosaic is left above a threshold given in Jy.
