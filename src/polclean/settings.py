@@ -10,6 +10,8 @@ ALGORITHMS = ("auto", "sdi", "hogbom", "clark", "multiscale")
 DEFAULT_NSIGMA = 4.0
 DEFAULT_GAIN = 0.1
 DEFAULT_CLIP = 0.9
+#: With fewer cycles allowed a refit is not begun, since it is of use only when finished.
+REFIT_CYCLES = 50
 #: Settings that change how a run is carried out, but none of its pixels.
 OPERATIONAL = (
     "threads",
@@ -86,6 +88,13 @@ class CleanSettings(ParameterSet):
         unit="pixels",
         within="[0, 10000]",
         unset="chosen from the beam",
+    )
+    refit: bool | None = parameter(
+        None,
+        "bool",
+        "Let multiscale first fit all components together, so that it can take wrong ones back.",
+        "algorithm",
+        unset=f"on, unless niter is below {REFIT_CYCLES}",
     )
     threshold: float | None = parameter(
         None,
@@ -198,6 +207,10 @@ class CleanSettings(ParameterSet):
             (
                 self.scales is not None and self.algorithm not in ("multiscale", "auto"),
                 f"scales have no meaning with algorithm {self.algorithm}. Use multiscale.",
+            ),
+            (
+                bool(self.refit) and self.algorithm not in ("multiscale", "auto"),
+                f"refit has no meaning with algorithm {self.algorithm}. Use multiscale.",
             ),
             (
                 covariance and self.mode == "separate",

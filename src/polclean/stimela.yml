@@ -53,6 +53,13 @@ cabs:
         dtype: List[float]
         info: 'FWHM of multiscale''s Gaussian components, separated by commas. 0 is a point. In pixels.
           Default: chosen from the beam.'
+      refit:
+        dtype: bool
+        info: 'Let multiscale first fit all its components together, so that it can take wrong ones back.
+          Default: on, unless niter is below 50.'
+        policies:
+          key_value: false
+          explicit_false: --no-refit
       threshold:
         dtype: Union[float, str]
         info: 'Stop at this residual |P|: Jy, or with a unit (0.2mJy, 35uJy/beam).'

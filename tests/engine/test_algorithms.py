@@ -1,5 +1,8 @@
 """Each fast path against its slow reference, and the facts that hold for every algorithm."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -169,9 +172,8 @@ def test_threads_do_not_change_the_result(algorithm):
 def test_the_deep_pass_recovers_flux_without_searching_elsewhere(algorithm):
     sky = galaxy()
     shallow, deep = (
-        clean(sky.dirty, sky.psf, algorithm=algorithm, nsigma=5, deep_nsigma=n, niter=limit)
+        clean(sky.dirty, sky.psf, algorithm=algorithm, nsigma=5, deep_nsigma=n, refit=False)
         for n in (None, 1)
-        for limit in [49 if algorithm == "multiscale" else None]
     )
     assert model_error(deep.model, sky.sky, 4) < 0.8 * model_error(shallow.model, sky.sky, 4)
     assert deep.noise == pytest.approx(shallow.noise)
@@ -197,6 +199,26 @@ def test_the_choice_of_auto_repeats_its_run():
 def test_auto_takes_single_points_where_no_uv_coverage_could_give_the_psf():
     psf = lopsided_psf(np.random.default_rng(0), (31, 31), (15, 15))
     assert clean(galaxy().dirty, psf, niter=1).choice["algorithm"] == "hogbom"
+
+
+@pytest.mark.parametrize("algorithm", ALL)
+def test_a_finished_clean_frees_its_arrays_without_the_garbage_collector(algorithm):
+    clean(galaxy().dirty, galaxy().psf, algorithm=algorithm)  # Compiling leaves garbage.
+    gc.disable()
+    try:
+        model = weakref.ref(clean(galaxy().dirty, galaxy().psf, algorithm=algorithm).model)
+        assert model() is None
+    finally:
+        gc.enable()
+
+
+def test_the_refit_improves_on_plain_multiscale():
+    sky = galaxy()
+    plain, refitted = (
+        model_error(clean(sky.dirty, sky.psf, refit=refit).model, sky.sky, 4)
+        for refit in (False, True)
+    )
+    assert refitted < 0.9 * plain
 
 
 def test_given_scales_are_the_only_ones_used():

@@ -4,12 +4,11 @@ from polclean.engine.algorithm import Algorithm, Tuning
 from polclean.engine.clark import Clark
 from polclean.engine.hogbom import Hogbom
 from polclean.engine.multiscale import Multiscale
-from polclean.engine.psf import Psf
 from polclean.engine.scales import response
 from polclean.engine.sdi import Sdi
 from polclean.engine.search import PlaneSearch
 from polclean.errors import InputError
-from polclean.settings import DEFAULT_CLIP, DEFAULT_GAIN, CleanSettings
+from polclean.settings import DEFAULT_CLIP, DEFAULT_GAIN, REFIT_CYCLES, CleanSettings
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "sdi": Sdi,
@@ -26,33 +25,28 @@ _LADDER = (0.8, 2.4, 7, 20)
 _WIDEST = 0.25
 _FAINTEST = 0.05
 #: With less of the PSF's power than this in its main lobe, the data cannot tell a wide component
-#: from a narrow one, and `auto` keeps to the narrowest.
+#: from a narrow one, and only the narrowest is used.
 _POOR_COVERAGE = 0.3
-#: With fewer cycles allowed, `auto` does not begin a refit, which is of use only when finished.
-_REFIT_CYCLES = 50
 
 
 def choose(search: PlaneSearch, settings: CleanSettings) -> Tuning:
     """Settle every parameter that the user left open."""
     name, deep = settings.algorithm, settings.deep_nsigma
-    psf = search.typical.psf
+    asked = settings.scales or settings.taper or settings.refit
     # Fitting many components at once relies on a PSF that real uv coverage could give.
-    if name == "auto" and not (psf.is_interferometric or settings.scales or settings.taper):
+    if name == "auto" and not (asked or search.typical.psf.is_interferometric):
         name = "hogbom"
     if name in ("hogbom", "clark"):
         return Tuning(name, settings.gain or DEFAULT_GAIN, deep_nsigma=deep)
     if name == "sdi":
         gain, clip = settings.gain or DEFAULT_GAIN, settings.clip or DEFAULT_CLIP
         return Tuning(name, gain, clip, bool(settings.taper), deep_nsigma=deep)
-    scales = settings.scales or _scales_for(psf, search.shape)
-    if name == "auto" and not settings.scales and psf.lobe_share < _POOR_COVERAGE:
-        scales = scales[:2]
-    # Cutting a PSF short spoils its response to the widest scales most.
-    if not settings.scales and search.margin.size:
-        scales = scales[:3]
+    scales = settings.scales or _scales_for(search)
     if max(scales) > max(search.shape):
         raise InputError(f"scales: {max(scales):g} pixels is wider than the image")
-    refit = settings.niter is None or settings.niter >= _REFIT_CYCLES
+    refit = settings.refit
+    if refit is None:
+        refit = settings.niter is None or settings.niter >= REFIT_CYCLES
     clip = settings.clip or _MULTISCALE_CLIP
     return Tuning(
         "multiscale",
@@ -65,7 +59,10 @@ def choose(search: PlaneSearch, settings: CleanSettings) -> Tuning:
     )
 
 
-def _scales_for(psf: Psf, shape: tuple[int, ...]) -> tuple[float, ...]:
-    widths = [round(beams * psf.lobe_width, 1) for beams in _LADDER]
-    usable = [w for w in widths if w <= _WIDEST * min(shape) and response(w, psf) > _FAINTEST]
-    return 0.0, *usable
+def _scales_for(search: PlaneSearch) -> tuple[float, ...]:
+    psf = search.typical.psf
+    # Cutting a PSF short spoils its response to the widest scales most.
+    count = 1 if psf.lobe_share < _POOR_COVERAGE else 2 if search.margin.size else len(_LADDER)
+    widths = [round(beams * psf.lobe_width, 1) for beams in _LADDER[:count]]
+    widest = _WIDEST * min(search.shape)
+    return 0.0, *(width for width in widths if width <= widest and response(width, psf) > _FAINTEST)

@@ -15,7 +15,7 @@ from polclean.engine.workspace import RESPONSE, Workspace
 #: Columns transformed together. A strip stays in the cache from forward transform to inverse.
 _STRIP = 32
 #: Rows transformed together.
-_BAND = 64
+_BAND = 128
 #: What an FFT convolution costs per padded pixel, in direct updates of one pixel.
 _FFT_COST = 30
 
@@ -75,7 +75,7 @@ class PsfConvolver:
             fft.c2c(band, axes=(1,), out=band)
 
         def filter_columns(start: int, stop: int) -> None:
-            strip = space.private_scratch("strip", (height, 2 * _STRIP), self._dtype)
+            strip = space.private_scratch("strip", (height, 2 * (stop - start)), self._dtype)
             _take_columns(out, rows, start, stop, width, strip)
             fft.c2c(strip, axes=(0,), out=strip)
             _multiply(strip, transform[start // _STRIP])
@@ -180,17 +180,17 @@ def _take_columns(
     count, filled = stop - start, 0
     for y in range(len(strip)):
         target = strip[y]
-        if count < _STRIP or filled == len(rows) or rows[filled] != y:
+        if filled == len(rows) or rows[filled] != y:
             for x in range(len(target)):
                 target[x] = 0
-        if filled < len(rows) and rows[filled] == y:
+        else:
             source, mirror = packed[filled, start:], packed[filled, width - stop + 1 :]
             for x in range(count):
                 target[x] = source[x]
             for x in range(count):
-                target[np.uintp(_STRIP + count - 1 - x)] = mirror[x].conjugate()
+                target[np.uintp(2 * count - 1 - x)] = mirror[x].conjugate()
             if start == 0:
-                target[_STRIP] = 0
+                target[count] = 0
             filled += 1
 
 
@@ -201,14 +201,14 @@ def _put_columns(strip: Array, start: int, stop: int, width: int, out: Array) ->
         source, target, mirror = strip[y], out[y, start:], out[y, width - stop + 1 :]
         count = stop - start
         for x in range(count):
-            mirror[x] = source[np.uintp(_STRIP + count - 1 - x)].conjugate()
+            mirror[x] = source[np.uintp(2 * count - 1 - x)].conjugate()
         for x in range(count):
             target[x] = source[x]
 
 
 @kernel
 def _multiply(strip: Array, factors: Array) -> None:
-    count = factors.shape[1]
+    count = strip.shape[1] // 2
     for y in range(len(strip)):
         left, right, row = strip[y], strip[y, count:], factors[y]
         for x in range(count):

@@ -7,7 +7,7 @@ import numpy as np
 
 from polclean.engine.components import Components
 from polclean.engine.data import Array
-from polclean.engine.noise import Covariance, power_of
+from polclean.engine.noise import Covariance, power_at
 from polclean.engine.workspace import Workspace
 
 
@@ -60,7 +60,7 @@ class Layer:
     def sampled_power(self, pixels: Array | None = None) -> Array:
         """|R|² at these flat indices or the samples, scaled to the most sensitive pixel."""
         pixels = self.samples if pixels is None else pixels
-        return power_of(self.residual.take(pixels)) * self.weight_at(pixels)
+        return power_at(self.residual, pixels, np.empty(0, int)) * self.weight_at(pixels)
 
     def components(self, y: Array, x: Array, taper: Array | float) -> Components:
         """The residual at those of the given pixels that are allowed, times `taper`."""

@@ -38,7 +38,6 @@ def deconvolve(
 
     peak = search.peak().flux
     choice = {name: value for name, value in asdict(tuning).items() if value is not None}
-    choice.pop("refit", None)
     return [_result(search, plane, stopping, reason, peak, choice) for plane in search.each()]
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polclean.engine.data import Array
+from polclean.engine.jit import kernel
 from polclean.engine.psf import Psf
 
 #: The median of |R|²/σ² for Gaussian noise, by the number of real values in a pixel.
@@ -35,6 +36,20 @@ def power_of(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
+@kernel
+def power_at(image: Array, pixels: Array, offsets: Array) -> Array:
+    """|image|² at flat indices; with `offsets`, of the summed differences from those pixels."""
+    flat = image.reshape(-1)
+    power = np.empty(len(pixels), flat.real.dtype)
+    for i in range(len(pixels)):
+        centre = flat[pixels[i]]
+        value = centre - centre if len(offsets) else centre
+        for offset in offsets:
+            value += centre - flat[min(max(pixels[i] + offset, 0), len(flat) - 1)]
+        power[i] = value.real * value.real + value.imag * value.imag
+    return power
+
+
 def robust_sigma(power: Array, dof: int) -> float:
     """σ from the median of |R|², for pixels of `dof` real values."""
     middle = len(power) // 2
@@ -51,7 +66,7 @@ class Roughness:
 
     def __init__(self, psf: Psf, width: int) -> None:
         lag = max(1, round(psf.lobe_width / 4))
-        self._offsets = lag, -lag, lag * width, -lag * width
+        self._offsets = np.array([lag, -lag, lag * width, -lag * width])
         faded = psf.near_field()
 
         def laplacian(image: Array) -> Array:
@@ -63,8 +78,7 @@ class Roughness:
 
     def limit(self, image: Array, pixels: Array, weight: Array | float, dof: int) -> float:
         """The limit from these flat indices, whose inverse relative variances are `weight`."""
-        around = sum(image.take(pixels + offset, mode="clip") for offset in self._offsets)
-        rough = robust_sigma(power_of(4 * image.take(pixels) - around) * weight, dof)
+        rough = robust_sigma(power_at(image, pixels, self._offsets) * weight, dof)
         return rough / self._response if self._response else math.inf
 
 

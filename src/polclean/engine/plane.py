@@ -203,6 +203,8 @@ class Plane(Layer):
 
     def finish(self) -> tuple[Array, Array]:
         """Return the model and the residual in Jy, of the input's kind. This ends the plane."""
+        # The journal's scales refer back to the plane, which would keep its arrays alive.
+        self._journal.clear()
         for image in (self.model, self.residual):
             values = image.view(self.real)
             np.ldexp(values, round(math.log2(self.unit)), out=values)

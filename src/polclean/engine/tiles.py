@@ -67,6 +67,7 @@ class TileLoop:
             (self._psfs, self._centre, self._envelope, self._envelope_centre),
             search.planes[0].metric,
             np.array([gain, least], search.real),
+            _OVERDUE * peaks.size if exact else _WORK,
             where,
             flux,
         )
@@ -189,6 +190,7 @@ def _find_components(
     beam: tuple[Array, Array, Array, Array],
     metric: Array,
     levels: Array,
+    patience: int,
     where: Array,
     flux: Array,
 ) -> int:
@@ -209,7 +211,7 @@ def _find_components(
             t = first if turn < 0 else turn
             if bounds[t] <= peak and turn >= 0:
                 continue
-            if t >= len(values) or overdue > _OVERDUE * len(bounds):
+            if t >= len(values) or overdue > patience:
                 return done
             if done - applied[t] > _OVERDUE:
                 overdue += done - applied[t]

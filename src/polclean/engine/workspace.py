@@ -15,7 +15,7 @@ from polclean.engine.data import Array, InMemory, Storage
 #: The scratch array of a convolution's response, which is free for other uses between steps.
 RESPONSE = BETWEEN_STEPS = "response"
 #: Pixels in a band of rows: enough work to outweigh handing it to a thread.
-_BAND_PIXELS = 1 << 17
+_BAND_PIXELS = 1 << 18
 
 
 def allowed_cores() -> int:

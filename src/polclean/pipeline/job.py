@@ -17,7 +17,6 @@ from polclean.engine.inputs import is_blank
 from polclean.errors import InputError
 from polclean.images import Beam
 from polclean.pipeline import beams, records, restoration
-from polclean.pipeline.garbage import collect_between_planes
 from polclean.pipeline.inputs import Plane
 from polclean.pipeline.observing import Observations
 from polclean.pipeline.records import Finished
@@ -62,7 +61,6 @@ class Job:
         self, planes: Sequence[Plane], progress: ProgressCallback | None = None
     ) -> Iterator[Finished]:
         """Clean `planes` with one search. A plane that fails is yielded with the reason."""
-        collect_between_planes(math.prod(self.observations.header.shape))
         started = time.perf_counter()
         loaded: list[_Loaded] = []
         errors: dict[Plane, str] = {}

@@ -51,7 +51,7 @@ def history(settings: Settings) -> list[str]:
     return [f"{MARK} {__version__}: complex CLEAN (Pratley & Johnston-Hollitt 2016)"] + [
         f"{MARK}: {name} = {json.dumps(strict(value))}"
         for name, value in settings.keywords().items()
-        if value is not None and name not in OPERATIONAL
+        if value is not None and name not in {*OPERATIONAL, "out"}
     ]
 
 
