@@ -9,9 +9,10 @@ import numpy as np
 from polclean.engine.algorithm import Algorithm, Tuning
 from polclean.engine.psf import Psf
 from polclean.engine.search import Peak, PlaneSearch
-from polclean.engine.tiles import TileLoop
+from polclean.engine.tiles import TILE_MEMORY, TileLoop
 
-#: The patch is the smallest of these half-widths that leaves out no sidelobe above `_NEGLIGIBLE`.
+#: The patch is the smallest of these half-widths that leaves out no sidelobe above `_NEGLIGIBLE`,
+#: or the largest that many joined channels have room for.
 _HALF_WIDTHS = (32, 64, 128, 256)
 _NEGLIGIBLE = 0.01
 #: A minor cycle goes down to this many times the largest sidelobe left out, within these bounds.
@@ -26,7 +27,8 @@ class Clark(Algorithm):
         super().__init__(search, tuning)
         for half in _HALF_WIDTHS:
             outside = max(largest_sidelobe_beyond(plane.psf, half) for plane in search.each())
-            if outside <= _NEGLIGIBLE:
+            next_size = len(search.planes) * (4 * half) ** 2 * search.real.itemsize
+            if outside <= _NEGLIGIBLE or next_size > TILE_MEMORY / 2:
                 break
         patches = [
             Psf.of(plane.psf.patch(half, half), search.real, search.shape)
