@@ -98,6 +98,28 @@ def test_an_angle_is_measured_in_the_shapes_own_frame():
     np.testing.assert_array_equal(region_mask(ds9, HEADER), region_mask(crtf, HEADER))
 
 
+@pytest.mark.parametrize("frame", ["fk5", "galactic"])
+def test_ds9_takes_north_at_the_centre_of_a_cutout_far_from_its_reference_pixel(frame):
+    header = replace(HEADER, sky=replace(HEADER.sky, crval=(150.0, -85.0), crpix=(-7000.0, 25.0)))
+    centre = header.wcs.pixel_to_world(29.5, 24.5).transform_to(frame)
+    east, north = centre.spherical_offsets_to(header.wcs.pixel_to_world(X, Y).transform_to(frame))
+    along, across = np.tensordot(rotation(-25), [-east.arcsec, north.arcsec], 1)
+    lon, lat = centre.spherical.lon.deg, centre.spherical.lat.deg
+    found = region_mask(f'{frame}; ellipse({lon:.8f},{lat:.8f},20.3",5.1",25)', header)
+    assert np.count_nonzero(found != (np.hypot(along / 20.3, across / 5.1) <= 1)) <= 2
+
+
+def test_ds9_turns_all_shapes_alike_wherever_they_lie():
+    sky = replace(with_matrix([[-360, 0], [0, 360]]).sky, crval=(150.0, -80.0))
+    header, masks = replace(HEADER, sky=sky), []
+    for x in (15, 45):
+        centre = header.wcs.pixel_to_world(x, 25).galactic
+        text = f"galactic; ellipse({centre.l.deg:.8f},{centre.b.deg:.8f},1.23,0.31,25)"
+        masks.append(region_mask(text, header))
+    assert masks[0].sum() > 100
+    np.testing.assert_array_equal(np.roll(masks[0], 30, axis=1), masks[1])
+
+
 def test_an_exclusion_cuts_earlier_shapes_in_crtf_and_all_shapes_in_ds9():
     hole = np.hypot(X - 30, Y - 25) <= 2
     crtf = ["circle[[30pix, 25pix], 5.5pix]", "-circle[[30pix, 25pix], 2pix]"]

@@ -16,10 +16,10 @@ from polclean.images.regions.shapes import (
     Polygon,
     Region,
     Shape,
+    central_basis,
     on_line,
     rectangle,
     semi_axes,
-    sky_basis,
     sky_to_pixel,
 )
 
@@ -119,13 +119,14 @@ def _shape(parsed: Any, prefix: str, header: Header) -> Shape:
     else:
         sizes = [getattr(parsed, prefix + name) / 2 for name in ("width", "height")]
         angle = parsed.angle.to_value("deg")
+    centre = _point(parsed.center, header)
     if hasattr(parsed.center, "frame"):
-        basis = sky_basis(header, *_position(parsed.center))
+        basis = central_basis(header, _file_axes(header)[:, 1], parsed.center.frame.name)
         sizes = [size.to_value("deg") for size in sizes]
     else:
         basis = _file_axes(header)
     make = rectangle if "Rectangle" in type(parsed).__name__ else Ellipse
-    return make(_point(parsed.center, header), semi_axes(basis, sizes[0], sizes[1], angle))
+    return make(centre, semi_axes(basis, sizes[0], sizes[1], angle))
 
 
 def _point(point: Any, header: Header) -> Array:

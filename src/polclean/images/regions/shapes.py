@@ -107,7 +107,7 @@ def sky_to_pixel(header: Header, position: tuple[float, float], frame: Any = Non
 def sky_basis(header: Header, position: tuple[float, float] | None, frame: Any = None) -> Array:
     """Return the pixel offsets of one degree west and one north, as columns.
 
-    As in CASA and DS9, lengths use the cell size at the reference pixel. North is `frame`'s.
+    As in CASA, lengths use the cell size at the reference pixel. North is `frame`'s.
     """
     if not header.sky.longitude:
         raise InputError("the image has no sky coordinates; give the sizes in pixels")
@@ -121,7 +121,31 @@ def sky_basis(header: Header, position: tuple[float, float] | None, frame: Any =
     return np.linalg.inv(header.pixel_matrix) @ np.diag([-1.0, 1.0]) @ rotation(turn)
 
 
+def central_basis(header: Header, up: Array, frame: Any) -> Array:
+    """Like `sky_basis`, but as DS9 has it: from where the pixel axis `up` points at the centre."""
+    from astropy.coordinates import SkyCoord
+
+    basis = sky_basis(header, None)
+    centre = (np.array(header.shape[::-1]) - 1) / 2
+    world = header.wcs.wcs_pix2world([centre, centre + up], 0)
+    if not np.isfinite(world).all():
+        return basis
+    here, there = SkyCoord(*world.T, unit="deg", frame=_own_frame(header)).transform_to(
+        frame, False
+    )
+    nominal = np.degrees(np.arctan2(*header.pixel_matrix @ up))
+    return basis @ rotation(nominal - here.position_angle(there).deg)
+
+
 def _converted(header: Header, position: tuple[float, float], frame: Any) -> tuple[float, float]:
+    from astropy.coordinates import SkyCoord
+
+    point = SkyCoord(*position, unit="deg", frame=frame)
+    found = point.transform_to(_own_frame(header), False).spherical
+    return float(found.lon.deg), float(found.lat.deg)
+
+
+def _own_frame(header: Header) -> Any:
     from astropy.coordinates import SkyCoord
 
     sky = header.sky
@@ -129,9 +153,7 @@ def _converted(header: Header, position: tuple[float, float], frame: Any) -> tup
     if name.lower() not in (*_FRAMES.values(), "icrs", "fk5", "fk4", "fk4noeterms"):
         raise InputError(f"it cannot be converted to the image's {sky.system()}; give it in pixels")
     year = {"equinox": f"{'J' if sky.frame == 'FK5' else 'B'}{sky.equinox}"} if sky.equinox else {}
-    target = SkyCoord(0, 0, unit="deg", frame=name.lower(), **year).frame
-    found = SkyCoord(*position, unit="deg", frame=frame).transform_to(target, False).spherical
-    return float(found.lon.deg), float(found.lat.deg)
+    return SkyCoord(0, 0, unit="deg", frame=name.lower(), **year).frame.replicate_without_data()
 
 
 @contextlib.contextmanager
