@@ -12,6 +12,8 @@ from polclean.settings import Settings
 
 #: exportfits adds .fits, and the mtmfs deconvolver .tt0.
 _SUFFIXES = ("", ".fits", ".tt0", ".tt0.fits")
+#: A prefix that has one of these is tclean's or our own, whatever WSClean left beside it.
+_OTHER_SETS = ("residual", "q.residual")
 
 
 def with_absolute_paths(settings: Settings) -> Settings:
@@ -66,12 +68,25 @@ def wsclean_products(prefix: str, kind: str) -> dict[int | None, str]:
         for file in files
         if (match := pattern.fullmatch(file.name))
     }
+    if not found and not any(tclean_product(prefix, one) for one in _OTHER_SETS):
+        _refuse_intervals(prefix, kind, files)
     if None in found and len(found) > 1:
         raise InputError(
             f"Both {found[None]} and per-channel files of that prefix exist, so they are of two "
             "imaging runs. Move one set away, or name the files with q, u and psf."
         )
     return dict(sorted(found.items(), key=lambda item: item[0] or 0))
+
+
+def _refuse_intervals(prefix: str, kind: str, files: list[Path]) -> None:
+    """WSClean's -intervals-out puts -tNNNN before the channel. Each interval has its own PSF."""
+    name = re.escape(os.path.split(prefix)[1])
+    pattern = re.compile(rf"{name}(-t\d{{4,}})(?:-\d{{4,5}})?-{kind}\.fits(?:\.gz)?", re.ASCII)
+    if intervals := sorted(match[1] for file in files if (match := pattern.fullmatch(file.name))):
+        raise InputError(
+            f"WSClean's products at {prefix} are split into time intervals. "
+            f"Give one at a time, such as {prefix}{intervals[0]}."
+        )
 
 
 def wsclean_sets(prefix: str, kinds: list[str]) -> list[list[str]]:
