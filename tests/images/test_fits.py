@@ -242,3 +242,20 @@ def test_an_absurd_size_is_refused_at_once(size, tmp_path):
     (tmp_path / "a").write_bytes(text[:240] + card + text[320:])
     with pytest.raises(InputError, match=r"size|truncated"):
         open_image(tmp_path / "a")
+
+
+def test_a_bare_velo_from_miriads_invert_is_a_radio_velocity(tmp_path):
+    cards = {"CTYPE3": "VELO", "CRVAL3": 29979245.8, "RESTFREQ": 2e9}
+    path = fits_file(tmp_path / "a", ORIGIN="Miriad fits", LTYPE="channel", **cards)
+    assert read(path)[0].frequencies == pytest.approx([1.8e9])
+
+
+@pytest.mark.parametrize("velref", [None, 1, 2, 257])
+@pytest.mark.parametrize("ctype", ["VELO", "VELO-LSR", "FELO-HEL", "VRAD", "VOPT", "VELO-F2V"])
+def test_velocities_give_wcslibs_frequencies_with_any_velref(ctype, velref, tmp_path):
+    cards = {"CTYPE3": ctype, "CRVAL3": 3e6, "CDELT3": 1e5, "CRPIX3": 1, "RESTFRQ": 1.42e9}
+    path = fits_file(tmp_path / "a", np.zeros((3, 6, 7), "f4"), VELREF=velref, **cards)
+    spectral = astropy_wcs(path).sub([3])
+    spectral.wcs.sptr("FREQ-???")
+    expected = spectral.wcs_pix2world([0, 1, 2], 0)[0]
+    np.testing.assert_allclose(read(path)[0].frequencies, expected, rtol=1e-9)

@@ -232,3 +232,18 @@ def test_a_plane_outside_the_cube_is_an_error_and_not_another_plane(format, tmp_
         for plane in ((3, 0), (0, 2), (-1, 0)):
             with pytest.raises(IndexError):
                 image.read(*plane)
+
+
+def test_a_new_miriad_cube_has_frequency_third_but_a_converted_one_keeps_its_order(tmp_path):
+    header = cube_header(stokes="Q")
+    new, pixels = read(write(tmp_path / "a", "miriad", header))
+    assert [axis.role for axis in new.axes] == ["x", "y", "channel", "stokes"]
+    np.testing.assert_array_equal(pixels, noise(header))
+    converted = read(convert(write(tmp_path / "b", "fits", header), tmp_path / "c", "miriad"))[0]
+    assert [axis.role for axis in converted.axes] == ["x", "y", "stokes", "channel"]
+
+
+def test_cells_that_scale_with_frequency_are_regridded_after_cleaning_and_not_before(tmp_path):
+    header = read(write(tmp_path / "a", "miriad", replace(cube_header(), cells_scale=True)))[0]
+    with pytest.raises(InputError, match=r"--format miriad.*not the inputs.*options=noscale"):
+        check_format(header, "fits")

@@ -90,6 +90,46 @@ def test_miriad_sees_no_beam_in_a_cube_with_one_per_plane(miriad, tmp_path):
     assert "Beam" not in printed
 
 
+@pytest.mark.parametrize("converted", [False, True])
+def test_restor_takes_a_new_cube_and_a_converted_one_after_reorder(miriad, converted, tmp_path):
+    header = cube_header((32, 32), stokes="Q")
+    if converted:
+        header = read(write(tmp_path / "a.fits", "fits", header))[0]
+    model = np.zeros((3, 1, 32, 32))
+    model[:, 0, 16, 16] = 1, 2, 3
+    write(tmp_path / ("a" if converted else "model"), "miriad", header, model, unit="Jy/pixel")
+    if converted:
+        miriad("reorder in=a mode=1243 out=model")
+    miriad("restor model=model mode=convolve fwhm=4 out=smooth")
+    found, smooth = read(tmp_path / "smooth")
+    assert smooth[:, 0, 16, 16] == pytest.approx([1, 2, 3], rel=1e-4)
+    assert found.frequencies == pytest.approx(header.frequencies)
+
+
+def test_regrid_puts_a_source_in_cells_that_scale_on_one_pixel_of_a_fits_cube(miriad, tmp_path):
+    header = replace(cube_header((64, 64), stokes="Q"), cells_scale=True)
+    y, x = np.indices(header.shape) - 32
+    cube = [[np.exp(-((x * s - 20) ** 2 + (y * s) ** 2) / 18)] for s in header.cell_scales()]
+    write(tmp_path / "a", "miriad", header, np.array(cube), lambda c, s: BEAM)
+    miriad("regrid in=a options=noscale out=b")
+    miriad("fits op=xyout in=b out=b.fits")
+    found, pixels = read(tmp_path / "b.fits")
+    assert not found.cells_scale
+    assert_same_beam(found.beam(), BEAM)
+    assert pixels[:, 0, 32, 52] == pytest.approx(1, abs=0.01)
+
+
+def test_inverts_bare_velo_axis_holds_radio_velocities(miriad, tmp_path):
+    (tmp_path / "source").write_text("1 0 0\n")
+    (tmp_path / "antennas").write_text("0 0 0\n0 100 0\n0 300 0\n")
+    miriad("uvgen source=source ant=antennas baseunit=1 corr=4,1,0,400 freq=2.1,0 out=uv")
+    miriad("invert vis=uv map=a beam=beam imsize=16")
+    miriad("fits op=xyout in=a out=a.fits")
+    for name in ("a", "a.fits"):
+        header = read(tmp_path / name)[0]
+        assert header.frequencies == pytest.approx([1.95e9, 2.05e9, 2.15e9, 2.25e9], rel=1e-5)
+
+
 BANDS = [
     (name, max(low, 0.2) * 0.3 + min(high, 100) * 0.7)
     for name, models in _MODELS.items()

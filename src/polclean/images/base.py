@@ -90,6 +90,7 @@ class ImageWriter(ABC):
         if self.dtype not in (np.float32, np.float64):
             raise ValueError(f"images hold float32 or float64, not {self.dtype}")
         self.check(like)
+        like = like if like.format else self._in_usual_order(like)
         lines = [line for entry in history for line in entry.splitlines()]
         self.header = replace(like, unit=unit, beams=(), history=(*like.history, *lines))
         self._written: dict[tuple[int, int], Beam | None] = {}
@@ -111,6 +112,7 @@ class ImageWriter(ABC):
             home = header.format if header.format not in ("", cls.format) else ""
             way_out = f"use --format {home}, or regrid the input" if home else "use another format"
             raise InputError(f"the {cls.format.upper()} format cannot hold {obstacle}; {way_out}")
+        cls._check_cells(header)
 
     def write(
         self, plane: ArrayLike, channel: int = 0, stokes: int = 0, beam: Beam | None = None
@@ -185,10 +187,24 @@ class ImageWriter(ABC):
             return header.sky.peculiarity
         if header.sky.projection not in ("", *PROJECTIONS):
             return f"the projection {header.sky.projection}"
-        drift = np.abs(header.cell_scales() - 1).max() * reach(header)
-        if cls.format != "miriad" and drift > TOLERANCE:
-            return f"cells that scale with frequency (cellscal 1/F: up to {drift:.2g} pixels)"
         return None
+
+    @classmethod
+    def _check_cells(cls, header: Header) -> None:
+        """FITS has MIRIAD's keyword CELLSCAL, but other programs ignore it and misplace pixels."""
+        drift = np.abs(header.cell_scales() - 1).max() * reach(header)
+        if cls.format not in ("miriad", header.format) and drift > TOLERANCE:
+            # Regridded inputs would no longer match their PSF, which has one plane for all.
+            raise InputError(
+                f"the {cls.format.upper()} format cannot hold cells that scale with frequency "
+                f"(cellscal 1/F: up to {drift:.2g} pixels); use --format "
+                f"{header.format or 'miriad'} and --restoring-beam common, without --rmtools, then "
+                "regrid the restored cubes (not the inputs) with MIRIAD's regrid options=noscale"
+            )
+
+    def _in_usual_order(self, header: Header) -> Header:
+        """Arrange the axes of a header that was read from no image, and so mirrors none."""
+        return header
 
     def _claim(self) -> None:
         """Create the path, or raise FileExistsError."""

@@ -71,7 +71,11 @@ def parse_header(keys: Keywords, sizes: Sequence[int], history: Sequence[str]) -
     velref = round(keys.number("VELREF", 0))
     radio = velref > 256 or keys.text("ORIGIN").lower().startswith("miriad")
     types = [spectral_type(keys.text(f"CTYPE{i + 1}").upper(), radio) for i in range(count)]
-    ctypes = ["VRAD" if ctype == "VELO" and velref > 256 else ctype for ctype, _ in types]
+    # With AIPS's VELREF, a bare VELO is AIPS's too, and not the standard's relativistic velocity.
+    velocity = "VRAD" if velref > 256 else "VOPT" if velref > 0 else "VELO"
+    if radio and keys.text("LTYPE") and not keys.text("SPECSYS"):  # From MIRIAD's invert.
+        velocity = "VRAD"
+    ctypes = [velocity if ctype == "VELO" else ctype for ctype, _ in types]
     lengths = [*sizes, *[1] * (count - len(sizes))]
     roles = assign_roles(ctypes, lengths)
     matrix = _matrix(keys, roles)

@@ -43,6 +43,9 @@ def parse_header(items: Items) -> Header:
         raise InputError(f"its header lacks {missing[0]}; it is truncated or damaged")
     sizes = [int(items.number(f"naxis{n}", 0)) for n in numbers]
     spelled = [items.text(f"ctype{n}").upper() for n in numbers]
+    if "ltype" in items and not items.text("specsys"):
+        # invert's velocities are radio ones, but it says just VELO if the data name no frame.
+        spelled = ["VRAD" if ctype == "VELO" else ctype for ctype in spelled]
     types = [spectral_type(ctype, radio=True) for ctype in spelled]
     roles = assign_roles([ctype for ctype, _ in types], sizes)
     axes = [_axis(items, n, roles[n - 1], sizes[n - 1], types[n - 1][0]) for n in numbers]

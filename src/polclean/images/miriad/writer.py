@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,6 +42,12 @@ class Writer(ImageWriter):
         if len(header.axes) > MAX_AXES:
             return f"{len(header.axes)} axes"
         return unlisted_axis(header)
+
+    def _in_usual_order(self, header: Header) -> Header:
+        """Most tasks take three axes, and refuse a cube whose channels are on the fourth."""
+        if [axis.role for axis in header.axes[2:]] != ["stokes", "channel"] or header.nstokes > 1:
+            return header
+        return replace(header, axes=(*header.axes[:2], header.axes[3], header.axes[2]))
 
     def _create(self) -> None:
         self._sizes = [axis.size for axis in self.header.axes]
