@@ -27,7 +27,7 @@ INTRODUCTION = """\
 
 Each parameter has one name in `polclean.run`, in a config file and in the
 [Stimela cab](pipelines.md). The option of `polclean run` is that name with hyphens, and a switch
-has a `--no-` form. `report` is not a keyword of `polclean.run`. Those marked † are also keywords of
+has a `--no-` form. Those marked † are also keywords of
 `polclean.clean`, which takes `mask`, `noise_map` and `start_model` as arrays.
 
 A flux is a number in Jy, or has a unit: `0.2mJy`, `35uJy/beam`. σ is the noise of Q or U alone.

@@ -136,6 +136,22 @@ def test_report_draws_the_run(tmp_path):
     assert not (tmp_path / "out.report.html").exists()
 
 
+def test_python_draws_the_report_too_and_its_summary_repeats_the_run(tmp_path):
+    summary = polclean.run(**separate_files(tmp_path), report=True)
+    assert "<html" in (tmp_path / "out.report.html").read_text()
+    again = polclean.run(**summary["settings"] | {"out": tmp_path / "again"})
+    assert again["planes"][0]["model_flux_jy"] == summary["planes"][0]["model_flux_jy"]
+
+
+def test_a_report_that_cannot_be_written_costs_no_product(tmp_path):
+    (tmp_path / "out.report.html").write_text("my notes")
+    with pytest.raises(polclean.PolcleanError, match="products are written") as raised:
+        polclean.run(**separate_files(tmp_path), report=True, overwrite=True)
+    assert not isinstance(raised.value, polclean.InputError)
+    assert (tmp_path / "out.report.html").read_text() == "my notes"
+    assert read_summary(tmp_path / "out")["planes"]
+
+
 def test_info_describes_an_image_and_a_prefix(tmp_path, capsys):
     keywords = tclean_files(tmp_path, 3, "casa")
     assert main(["info", keywords["image"]]) == 0

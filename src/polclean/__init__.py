@@ -10,7 +10,7 @@ from polclean.errors import InputError, PolcleanError
 
 if TYPE_CHECKING:
     from polclean.engine import CleanResult, clean, fit_beam, restore
-    from polclean.pipeline import run
+    from polclean.running import run
 
 __version__ = "0.1.0"
 __all__ = ["CleanResult", "InputError", "PolcleanError", "clean", "fit_beam", "restore", "run"]
@@ -20,7 +20,7 @@ _HOMES = {
     "clean": "engine",
     "fit_beam": "engine",
     "restore": "engine",
-    "run": "pipeline",
+    "run": "running",
 }
 
 

@@ -69,12 +69,9 @@ def _run(args: argparse.Namespace) -> int:
     settings = read_settings(args, CommandSettings)
     summary = run_with_display(settings)
     if settings.report:
-        from polclean.diagnostics.report import write_report
+        from polclean.running import add_report
 
-        try:
-            page = write_report(summary["settings"]["out"], overwrite=settings.overwrite)
-        except InputError as error:  # Status 2 would say that nothing was written.
-            raise PolcleanError(f"The products are written, but not the report: {error}") from None
+        page = add_report(summary, settings.overwrite)
         if not settings.quiet:
             say(f"Report: {page}")
     return exit_status(summary)

@@ -236,7 +236,7 @@ class CleanSettings(ParameterSet):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(CleanSettings):
-    """What is cleaned, and where the products go: the keywords of `polclean.run`."""
+    """What is cleaned, and where the products go: all that the pipeline needs."""
 
     image: str | None = parameter(
         None,
@@ -400,6 +400,6 @@ class Settings(CleanSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class CommandSettings(Settings):
-    """The options of `polclean run`, which can go on to draw the report."""
+    """The options of `polclean run` and `polclean.run`, which can go on to draw the report."""
 
     report: bool = parameter(False, "bool", "Also write OUT.report.html.", "output")

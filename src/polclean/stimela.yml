@@ -55,7 +55,7 @@ cabs:
           Default: chosen from the beam.'
       refit:
         dtype: bool
-        info: 'Let multiscale first fit all its components together, so that it can take wrong ones back.
+        info: 'Let multiscale first fit all components together, so that it can take wrong ones back.
           Default: on, unless niter is below 50.'
         policies:
           key_value: false

@@ -3,7 +3,7 @@
 from polclean.pipeline.inputs import Inputs, Plane, find_inputs
 from polclean.pipeline.observing import Observations
 from polclean.pipeline.reporting import RunProgress
-from polclean.pipeline.runner import run, run_with
+from polclean.pipeline.runner import run_with
 from polclean.pipeline.staging import Staging
 from polclean.pipeline.summary import read_summary, troubled
 
@@ -15,7 +15,6 @@ __all__ = [
     "Staging",
     "find_inputs",
     "read_summary",
-    "run",
     "run_with",
     "troubled",
 ]

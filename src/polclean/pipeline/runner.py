@@ -22,33 +22,10 @@ from polclean.pipeline.staging import Staging
 from polclean.settings import Settings
 
 
-def run(
-    *, progress: OnProgress | None = None, log: Log | None = None, **keywords: Any
-) -> dict[str, Any]:
-    """Clean images on disk, write the products, and return the summary.
-
-        summary = polclean.run(image="3c273", out="3c273.clean", nsigma=4)
-
-    Parameters
-    ----------
-    progress
-        Called with a `RunProgress` after each cycle and each plane.
-    log
-        Called as log(level, line), with logging's levels. By default, the logger "polclean".
-    **keywords
-        The options of ``polclean run``, with underscores: the fields of `Settings`.
-
-    Raises InputError if the inputs or settings cannot be used, and PolcleanError if the run cannot
-    finish. Either way no product has been written or replaced. A plane that diverges, stalls or
-    fails raises nothing: see its ``stop_reason`` and ``error`` in the summary.
-    """
-    return run_with(Settings.from_keywords(keywords), progress, log)
-
-
 def run_with(
     settings: Settings, progress: OnProgress | None = None, log: Log | None = None
 ) -> dict[str, Any]:
-    """`run`, for settings that have been made already."""
+    """Clean the images that `settings` names, write the products, and return the summary."""
     _check_out(settings.out)
     try:
         settings = naming.with_absolute_paths(Settings.from_settings(settings))
