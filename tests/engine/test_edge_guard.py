@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 
 from polclean import clean
+from polclean.diagnostics.suite import suite
 from polclean.engine import convolve
 from polclean.engine.edge_guard import _unreached
 from polclean.engine.psf import Psf
@@ -49,3 +50,14 @@ def test_a_small_psf_that_is_the_whole_response_hides_nothing(algorithm):
     result = clean(convolve(sky, psf), psf, algorithm=algorithm, threshold=0.01)
     assert result.stop_reason == "threshold"
     assert abs(result.residual).max() <= 0.01
+
+
+def test_a_refit_that_cannot_reach_the_noise_is_taken_back():
+    case = next(c for c in suite(2, 128) if c.name.startswith("field-poor") and "cut" in c.name)
+    dirty, start = case.dirty.astype(complex), case.sky * 0.01
+    refitted, plain = (
+        clean(dirty, case.psf, start_model=start, refit=refit) for refit in (True, False)
+    )
+    assert refitted.iterations > plain.iterations
+    assert np.allclose(refitted.model, plain.model, rtol=1e-6, atol=1e-12)
+    assert np.allclose(convolve(refitted.model, case.psf) + refitted.residual, dirty, atol=1e-10)

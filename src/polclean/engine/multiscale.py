@@ -55,7 +55,7 @@ class Multiscale(Algorithm):
             for layer in scale.search.each():
                 if isinstance(layer, SmoothedLayer):
                     layer.renew_weight()
-        if self._refit and self._refit.run(clean) == "diverged":
+        if self._refit and not self._refit.fit(clean):
             self._refit = None
         reason = clean(self)
         if reason in ("diverged", "stalled") and not self._scales[0].fwhm:

@@ -133,6 +133,15 @@ class Plane(Layer):
             sigma = min(robust_sigma(self.sampled_power(pixels), self.dof), limit)
             self.sigma = max(sigma, self.least_sigma)
 
+    def smoothness(self) -> float:
+        """The residual's scatter over the most that noise of its roughness could have."""
+        pixels = self.samples
+        if not len(pixels):
+            return 0.0
+        roughness = self._roughness or Roughness(self.psf, self.shape[1])
+        limit = roughness.limit(self.residual, pixels, self.weight_at(pixels), self.dof)
+        return robust_sigma(self.sampled_power(), self.dof) / max(limit, self.least_sigma)
+
     def renew_noise_shape(self, sidelobes_dominate: bool) -> None:
         """Estimate σ(x,y) and the covariance.
 
@@ -200,6 +209,14 @@ class Plane(Layer):
             self._journal.pop().add_to(undone)
         self.model -= undone
         self.subtract(self.convolver.convolve(undone), -1)
+
+    def return_to(self, model: Array | None) -> None:
+        """Go back to an earlier model, or to an empty one."""
+        if model is not None:
+            self.model -= model
+        self.subtract(self.convolver.convolve(self.model), -1)
+        self.model[:] = 0 if model is None else model
+        self._journal.clear()
 
     def finish(self) -> tuple[Array, Array]:
         """Return the model and the residual in Jy, of the input's kind. This ends the plane."""

@@ -9,7 +9,7 @@ the amplitudes a solve (Gᵀ B G + 1/V) a = Gᵀ dirty. A cycle
 
 A component that the data support gains variance and reaches its full flux; any other withers.
 The level falls from the peak to the threshold, and stays there for a few cycles. Every step is
-continuous in the data and blind to their angle, so rounding errors are not amplified.
+continuous in the data and blind to their angle, so rounding errors stay small.
 """
 
 import math
@@ -50,6 +50,8 @@ _NEIGHBOUR = 0.15
 _NEGLIGIBLE = 1e-3
 #: The fit gives a false component its full flux, so it widens the edge guard's margin by this.
 _DOUBT = 12.0
+#: A residual this much smoother than any noise is not explained by the fit.
+_SMOOTHEST = 1.3
 
 
 class _ScaleFit:
@@ -113,9 +115,29 @@ class Refit(Algorithm):
         self._level = self._lowest = math.inf
         self._settled = 0
 
-    def run(self, clean: Callable[[Algorithm], StopReason]) -> StopReason:
+    def fit(self, clean: Callable[[Algorithm], StopReason]) -> bool:
+        """Run the fit, and return whether it was sound. An unsound one is taken back.
+
+        With high sidelobes or a cut PSF, a fit that cannot bring the residual down to noise has
+        put flux where the data do not constrain it, and plain cycles do better.
+        """
         self._level, self._settled = math.inf, 0
-        return clean(self)
+        search = self.search
+        if search.typical.psf.is_well_sampled and not search.margin.size:
+            return clean(self) != "diverged"
+        starts = [
+            plane.stored(plane.model) if plane.model.any() else None for plane in search.each()
+        ]
+        reason = clean(self)
+        if (
+            reason == "niter"
+            or math.isinf(self._level)
+            or search.typical.smoothness() <= _SMOOTHEST
+        ):
+            return reason != "diverged"
+        for plane, start in zip(search.each(), starts, strict=True):
+            plane.return_to(start)
+        return False
 
     def secure(self, scale: Scale) -> Array:
         """Where this scale has components that the data support."""
