@@ -14,6 +14,7 @@ import pytest
 from polclean.errors import InputError
 from polclean.images import open_image
 from polclean.images.casa import access
+from polclean.images.casa.parse import parse_header
 from polclean.images.casa.reader import Native
 from polclean.images.casa.tables import backend
 from tests.images.samples import BEAM, convert, cube_header, find, need, python, read, write
@@ -131,3 +132,11 @@ def test_axes_that_casacore_has_dropped_keep_their_values_and_stay_dropped(tmp_p
     found = read(write(tmp_path / "c", "casa", header.with_stokes(["Plinear"])))[0]
     assert (found.stokes, found.frequencies.tolist()) == (("Plinear",), [1.2e9])
     assert [axis.stored for axis in found.axes] == [True, True, False, False]
+
+
+def test_an_old_images_lsr_is_the_kinematic_one(tmp_path):
+    header = read(write(tmp_path / "a", "casa", cube_header()))[0]
+    keywords = header.native.keywords
+    (name,) = [key for key in keywords["coords"] if key.startswith("spectral")]
+    keywords["coords"][name]["system"] = "LSR"
+    assert parse_header(keywords, [axis.size for axis in header.axes]).spectral_frame == "LSRK"

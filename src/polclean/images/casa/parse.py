@@ -34,7 +34,8 @@ SYSTEMS: dict[str, tuple[str, str, float | None]] = {
 }
 COORDINATE = re.compile(r"(direction|spectral|stokes|linear|tabular|quality)(\d+)")
 MJD_OF_J2000 = 51_544.5
-_FRAMES = {name: frame for frame, name in DOPPLER_FRAMES.items()}
+# Old images say LSR.
+_FRAMES = {name: frame for frame, name in DOPPLER_FRAMES.items()} | {"LSR": "LSRK"}
 
 
 def parse_header(keywords: Record, sizes: Sequence[int]) -> Header:
