@@ -143,6 +143,11 @@ def test_python_draws_the_report_too_and_its_summary_repeats_the_run(tmp_path):
     assert again["planes"][0]["model_flux_jy"] == summary["planes"][0]["model_flux_jy"]
 
 
+def test_the_report_of_joined_channels_says_whose_peak_it_draws(tmp_path):
+    polclean.run(**separate_files(tmp_path, *make_cube(2)), join_channels=True, report=True)
+    assert "The peak is of all channels together" in (tmp_path / "out.report.html").read_text()
+
+
 def test_a_report_that_cannot_be_written_costs_no_product(tmp_path):
     (tmp_path / "out.report.html").write_text("my notes")
     with pytest.raises(polclean.PolcleanError, match="products are written") as raised:

@@ -93,6 +93,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         options = [name.replace("_", "-") for name in getattr(args, "setting_names", ())]
         near = difflib.get_close_matches(unknown[0].lstrip("-").split("=")[0], options, n=1)
         hint = f"Did you mean --{near[0]}?" if near else "See --help."
+        if options and not unknown[0].startswith("-"):
+            hint = "Each value follows its option, as one word: --image field --threshold 5mJy."
         raise InputError(f"unrecognised arguments: {' '.join(unknown)}. {hint}")
     return args
 

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import os
+import shutil
 import sys
 import time
 from collections import Counter
@@ -23,6 +24,8 @@ _LOG_SECONDS = 10.0
 #: A cube with more planes than this gets only its ends and its troubled planes in the table.
 _MOST_ROWS = 32
 _COLUMNS = ("channel", "stokes", "stopped on", "algorithm", "iterations")
+#: On a narrow terminal these go, in this order. Each plane's own line has them too.
+_SPARE_COLUMNS = ("algorithm", "iterations", "threshold")
 _FLUX_COLUMNS = {"noise": "noise_jy", "threshold": "threshold_jy", "peak left": "peak_residual_jy"}
 
 
@@ -40,7 +43,8 @@ def run_with_display(settings: Settings) -> dict[str, Any]:
     with contextlib.closing(display):
         summary = run_with(settings, progress, display.log)
     if not settings.quiet:
-        say("\n".join(closing_lines(summary)))
+        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
+        say("\n".join(closing_lines(summary, width)))
     return summary
 
 
@@ -131,7 +135,7 @@ def _point(state: "RunProgress") -> str:
     return f"{state.point.iterations} iterations, peak {peak} of {threshold}"
 
 
-def closing_lines(summary: dict[str, Any]) -> Iterator[str]:
+def closing_lines(summary: dict[str, Any], width: float = math.inf) -> Iterator[str]:
     """Yield the table of planes, and where the products are."""
     from polclean.pipeline import troubled
 
@@ -140,7 +144,7 @@ def closing_lines(summary: dict[str, Any]) -> Iterator[str]:
         chosen = {id(plane) for plane in (*planes[:4], *troubled(summary)[:20], *planes[-4:])}
         shown = [plane for plane in planes if id(plane) in chosen]
     yield ""
-    yield from _aligned([(*_COLUMNS, *_FLUX_COLUMNS, "model flux"), *map(_row, shown)])
+    yield from _fitted([(*_COLUMNS, *_FLUX_COLUMNS, "model flux"), *map(_row, shown)], width)
     if len(shown) < len(planes):
         yield f"({len(planes) - len(shown)} more planes are in the summary)"
     if len(planes) > 1:
@@ -172,6 +176,14 @@ def _row(plane: dict[str, Any]) -> tuple[str, ...]:
         *(format_flux(plane[key]) for key in _FLUX_COLUMNS.values()),
         ", ".join(map(format_flux, plane["model_flux_jy"])),
     )
+
+
+def _fitted(rows: list[tuple[str, ...]], width: float) -> Iterator[str]:
+    for spare in _SPARE_COLUMNS:
+        if len(next(_aligned(rows))) > width:
+            at = rows[0].index(spare)
+            rows = [row[:at] + row[at + 1 :] for row in rows]
+    return _aligned(rows)
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:

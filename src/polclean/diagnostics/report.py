@@ -168,6 +168,8 @@ def _plane(run: FinishedRun, record: Record) -> list[Block]:
         "Left: σ is estimated again as the sidelobes go. Right: a finished residual follows the "
         "black curve. An excess is emission or sidelobes that remain."
     )
+    if run.settings.get("join_channels"):
+        caption += " The peak is of all channels together, so it can exceed this channel's own."
     blocks.append(Picture(f"{name}-curves", to_png(plane_figures.curves(views)), caption))
     return [*blocks, _details(record)]
 

@@ -1,5 +1,6 @@
 """What the headers show to be wrong with a set of inputs, and what they make doubtful."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
 
 #: A PSF scales as 1/frequency, so one plane serves only this fractional bandwidth.
 _NARROW_BAND = 0.02
+#: How tclean, WSClean and polclean end the names of restored images.
+_RESTORED = re.compile(r"[.-]image(\.tt0)?(\.pbcor|-pb)?(\.fits(\.gz)?)?$")
+#: Headers give any of these to an image in Jy/beam.
+_JANSKYS = ("", "Jy", "Jy/beam", "Jy/pixel")
 
 
 def refuse_mismatches(inputs: "Inputs", settings: Settings) -> None:
@@ -41,6 +46,11 @@ def refuse_mismatches(inputs: "Inputs", settings: Settings) -> None:
             _check_grid(q, other)
             _check_channels(q, other, one_serves_all=True)
     _check_psf(inputs)
+    if (sigma := inputs.noise_map) and sigma.header.unit not in (*_JANSKYS, q.header.unit):
+        raise InputError(
+            f"The noise map {sigma.name} is in {sigma.header.unit}. Give σ in "
+            f"{q.header.unit or 'Jy/beam'}, not a variance or a weight."
+        )
     for model in inputs.start_model.values():
         if model.header.unit == "Jy/beam":
             raise InputError(
@@ -74,9 +84,25 @@ def _check_stokes_labels(sources: dict[str, Source]) -> None:
 
 def _check_grid(reference: Source, other: Source) -> None:
     if difference := images.grid_difference(reference.header, other.header):
+        if reference.header.shape == other.header.shape:
+            _refuse_if_one_lacks_sky(reference, other)
         raise InputError(
             f"{reference.name} and {other.name} are not on one grid: {difference}. "
             "Regrid the second to the first (CASA's imregrid, MIRIAD's regrid)."
+        )
+
+
+def _has_sky(source: Source) -> bool:
+    return source.header.sky.system() != "none"
+
+
+def _refuse_if_one_lacks_sky(first: Source, second: Source) -> None:
+    """An array that was saved without a header cannot be regridded."""
+    if _has_sky(first) != _has_sky(second):
+        full, bare = (first, second) if _has_sky(first) else (second, first)
+        raise InputError(
+            f"{bare.name} has no sky coordinates, so it cannot be matched with {full.name}. "
+            "If their pixels do match, write it again with that image's header."
         )
 
 
@@ -110,6 +136,7 @@ def _check_frequencies(reference: Source, other: Source) -> None:
 def _check_psf(inputs: "Inputs") -> None:
     q, psf = inputs.dirty["Q"], inputs.psf
     if difference := images.cell_difference(q.header, psf.header):
+        _refuse_if_one_lacks_sky(q, psf)
         raise InputError(
             f"{q.name} and the PSF {psf.name} do not have the same cells: {difference}. "
             "Give the PSF that was made with this image."
@@ -127,6 +154,16 @@ def doubts(inputs: "Inputs", settings: Settings) -> Iterator[str]:
         yield (
             f"{q.name} is in {q.header.unit}, where a dirty image is in Jy/beam. Thresholds and "
             "the summary's fluxes are in the image's own unit."
+        )
+    if not _has_sky(q):
+        yield (
+            f"{q.name} has no sky coordinates. The size and angle of a fitted beam follow its "
+            "header's pixel increments, which are 1 deg where it gives none."
+        )
+    if _RESTORED.search(q.paths[0]):
+        yield (
+            f"{q.name} is named as a restored image. If it has been cleaned before, it no longer "
+            "has the PSF's sidelobes, and the products will be wrong. Give the dirty image."
         )
     if inputs.psf.header.nchan == 1 and not q.header.cells_scale and _bandwidth(q) > _NARROW_BAND:
         yield (

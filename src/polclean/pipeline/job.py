@@ -16,7 +16,7 @@ from polclean.engine.data import Array, ProgressCallback
 from polclean.engine.inputs import is_blank
 from polclean.errors import InputError
 from polclean.images import Beam
-from polclean.pipeline import beams, records, restoration
+from polclean.pipeline import beams, outcomes, records, restoration
 from polclean.pipeline.inputs import Plane
 from polclean.pipeline.observing import Observations
 from polclean.pipeline.records import Finished
@@ -77,6 +77,8 @@ class Job:
             seconds = (time.perf_counter() - started) / len(planes)
             for entry, result in zip(loaded, results, strict=True):
                 entry.record["seconds"] = round(seconds, 3)
+                known = entry.plane._asdict() | entry.record
+                entry.record["warnings"] += outcomes.doubts(known, result, self.settings)
                 try:
                     yield self._finish(entry, result)
                 except Exception as error:

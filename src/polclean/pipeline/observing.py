@@ -177,6 +177,11 @@ class Observations:
         if not self.inputs.noise_map:
             return None
         sigma, *other = self._distinct(self.inputs.noise_map, plane)
+        if (sigma < 0).any():
+            self.warnings.append(
+                f"The noise map {self.inputs.noise_map.name} has negative pixels, which are not "
+                "searched. Check that it is an image of σ."
+            )
         if other:
             return np.where(np.minimum(sigma, other[0]) > 0, np.hypot(sigma, other[0]), 0) / 2**0.5
         return sigma

@@ -71,8 +71,9 @@ class Reporter:
 def _outcome(record: dict[str, Any]) -> str:
     if record["stop_reason"] == "blank":
         return "failed" if record["error"] else "blank"
+    count = record["iterations"]
     return (
-        f"stopped on {record['stop_reason']} after {record['iterations']} iterations of "
+        f"stopped on {record['stop_reason']} after {count} iteration{'s' * (count != 1)} of "
         f"{record['choice'].get('algorithm')}, at {format_flux(record['peak_residual_jy'])} "
         f"(threshold {format_flux(record['threshold_jy'])}, σ {format_flux(record['noise_jy'])})"
     )
