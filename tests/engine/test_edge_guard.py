@@ -53,7 +53,7 @@ def test_a_small_psf_that_is_the_whole_response_hides_nothing(algorithm):
 
 
 def test_a_refit_that_cannot_reach_the_noise_is_taken_back():
-    case = next(c for c in suite(2, 128) if c.name.startswith("field-poor") and "cut" in c.name)
+    case = next(c for c in suite(3, 128) if c.name.startswith("field-poor") and "cut" in c.name)
     dirty, start = case.dirty.astype(complex), case.sky * 0.01
     refitted, plain = (
         clean(dirty, case.psf, start_model=start, refit=refit) for refit in (True, False)

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, stats
 
 from polclean import clean
-from polclean.diagnostics.suite import model_error
+from polclean.diagnostics.suite import model_error, suite
 from polclean.engine import Gaussian, convolve
 from polclean.engine.joint import JointSignificance
 from tests.engine.skies import ALL, Instrument, complex_noise, galaxy
@@ -136,3 +136,8 @@ def test_joined_multiscale_finds_faint_diffuse_emission():
     result = clean(cube, instrument.psf, join_channels=True)
     assert result.stop_reason == "threshold"
     assert model_error(result.model[5], sky[5], 3.5) < 0.6
+
+
+def test_a_refit_with_much_freedom_does_not_talk_the_noise_down():
+    case = next(c for c in suite(11) if c.name.startswith("lobes-poor-high"))
+    assert clean(case.dirty, case.psf).noise > 0.8 * case.noise

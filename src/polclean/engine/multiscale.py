@@ -24,6 +24,8 @@ from polclean.settings import DEFAULT_GAIN
 _PREFERENCE = 0.2
 #: The clip level is at least this part of the threshold.
 _FLOOR = 0.9
+#: A step aims no lower than this part of the threshold, since a peak near it may be noise.
+_LANDING = 0.9
 #: The deep pass returns to components found at this many times the threshold.
 _SECURE = 1.25
 _RESCUE_COMPONENTS = 2000
@@ -72,6 +74,7 @@ class Multiscale(Algorithm):
         search = scale.search
         level = max(self.tuning.clip, _FLOOR * search.limit / peak.flux)
         y, x, taper = search.clip(peak, level, bool(self.tuning.taper))
+        gain = min(self.tuning.gain, 1 - _LANDING * search.limit / peak.flux)
         if self._secure:
             self._secure[scale][y, x] |= search.power[y, x] > search.power_at(
                 _SECURE * search.limit
@@ -80,7 +83,7 @@ class Multiscale(Algorithm):
             blobs = Blobs([(scale, layer.components(y, x, taper))], plane.allowed)
             drawn = blobs.drawn(plane)
             response = plane.convolver.convolve(drawn)
-            plane.add(blobs, _step(plane, drawn, response, self.tuning.gain), response)
+            plane.add(blobs, _step(plane, drawn, response, gain), response)
         return 1
 
     def _choose_scale(self) -> tuple[Scale, Peak]:

@@ -75,6 +75,8 @@ class Roughness:
         natural = laplacian(laplacian(psf.patch(2 * lag, 2 * lag).astype(float)))[2 * lag, 2 * lag]
         tapered = np.square(laplacian(faded)).sum() / np.square(faded).sum()
         self._response = math.sqrt(max(min(natural, tapered), 0)) / _ROUGHNESS_MARGIN
+        #: The limit over σ, for noise that is correlated as B.
+        self.allowance = math.sqrt(max(natural, 0)) / self._response if self._response else 1.0
 
     def limit(self, image: Array, pixels: Array, weight: Array | float, dof: int) -> float:
         """The limit from these flat indices, whose inverse relative variances are `weight`."""

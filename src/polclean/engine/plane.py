@@ -114,7 +114,7 @@ class Plane(Layer):
         #: Below this, a residual is rounding error.
         self.least_sigma = 4 * float(np.finfo(self.real).eps)
         self.sigma = known / self.unit if known else self.least_sigma
-        #: Set for a deep pass, whose residual no longer shows the noise.
+        #: Set when the residual no longer shows the noise, as in a deep pass.
         self.noise_is_frozen = False
         tracks_noise = not (known or self.has_noise_shape) and len(self.samples) > 0
         self._roughness = Roughness(self.psf, self.shape[1]) if tracks_noise else None
@@ -133,14 +133,15 @@ class Plane(Layer):
             sigma = min(robust_sigma(self.sampled_power(pixels), self.dof), limit)
             self.sigma = max(sigma, self.least_sigma)
 
-    def smoothness(self) -> float:
-        """The residual's scatter over the most that noise of its roughness could have."""
+    def smoothness(self) -> tuple[float, float]:
+        """The residual's scatter over that of equally rough noise: tapered, and natural."""
         pixels = self.samples
         if not len(pixels):
-            return 0.0
+            return 0.0, 0.0
         roughness = self._roughness or Roughness(self.psf, self.shape[1])
         limit = roughness.limit(self.residual, pixels, self.weight_at(pixels), self.dof)
-        return robust_sigma(self.sampled_power(), self.dof) / max(limit, self.least_sigma)
+        ratio = robust_sigma(self.sampled_power(), self.dof) / max(limit, self.least_sigma)
+        return ratio, ratio * roughness.allowance
 
     def renew_noise_shape(self, sidelobes_dominate: bool) -> None:
         """Estimate σ(x,y) and the covariance.

@@ -72,11 +72,16 @@ class Psf:
         return float(np.sqrt(4 / np.pi * np.count_nonzero(self.main_lobe(0.5))))
 
     @cached_property
-    def lobe_share(self) -> float:
-        """The main lobe's part of Σ B² within 24 lobe widths. Near 1 for a filled uv plane."""
+    def power(self) -> float:
+        """Σ B² within 24 lobe widths: about the pixels per independent measurement."""
         half = round(24 * self.lobe_width)
         around, _ = _cut(self.pixels, self.centre, (half, half))
-        return float(np.square(self.main_lobe(0.05)).sum() / np.square(around).sum())
+        return float(np.square(around).sum())
+
+    @cached_property
+    def lobe_share(self) -> float:
+        """The main lobe's part of `power`. Near 1 for a filled uv plane."""
+        return float(np.square(self.main_lobe(0.05)).sum()) / self.power
 
     @property
     def is_well_sampled(self) -> bool:

@@ -50,8 +50,13 @@ _NEIGHBOUR = 0.15
 _NEGLIGIBLE = 1e-3
 #: The fit gives a false component its full flux, so it widens the edge guard's margin by this.
 _DOUBT = 12.0
+#: A longer step would amplify the rounding errors of what has converged already.
+_LONGEST_STEP = 2.0
 #: A residual this much smoother than any noise is not explained by the fit.
 _SMOOTHEST = 1.3
+#: σ is held when the fit has this many parameters per measurement, and the residual is this smooth.
+_FREEDOM = 0.1
+_NOISE_LIKE = 1.0
 
 
 class _ScaleFit:
@@ -132,7 +137,7 @@ class Refit(Algorithm):
         if (
             reason == "niter"
             or math.isinf(self._level)
-            or search.typical.smoothness() <= _SMOOTHEST
+            or search.typical.smoothness()[0] <= _SMOOTHEST
         ):
             return reason != "diverged"
         for plane, start in zip(search.each(), starts, strict=True):
@@ -204,6 +209,7 @@ class Refit(Algorithm):
         share = free * variance / (1 + variance)
         crowd = correlate(plane.convolver.convolve(blobs(share.astype(plane.dtype)).drawn(plane)))
         conditioner = share * (1 - _NEGLIGIBLE / variance) / (1 + np.abs(crowd))
+        _hold_noise_if_fitting_it(plane, float((share / np.maximum(abs(crowd), 1)).sum()))
         start = np.concatenate([fit.amplitudes[channel][fit.slots] for fit in fits])
         gradient = correlate(plane.residual) - start / variance
         change, direction, previous = np.zeros_like(start), np.zeros_like(start), math.inf
@@ -218,13 +224,24 @@ class Refit(Algorithm):
             # A PSF that is cut short can make the problem concave in some direction.
             if not slope > 0 or curvature < 0.5 * _dot(direction, direction / variance):
                 break
-            step, previous = slope / curvature, slope
+            step = min(slope / curvature, _LONGEST_STEP)
+            previous = slope
             change += step * direction
             gradient -= step * curved
             plane.subtract(response, step)
         plane.record(blobs(change))
         for fit, part in zip(fits, np.split(start + change, bounds), strict=True):
             fit.amplitudes[channel][fit.slots] = part
+
+
+def _hold_noise_if_fitting_it(plane: Plane, parameters: float) -> None:
+    """Stop σ from falling once the residual is noise and the fit has the freedom to absorb it.
+
+    Otherwise a lower σ would admit more components, which would lower it further.
+    """
+    measurements = math.prod(plane.shape) / plane.psf.power
+    if not plane.noise_is_frozen and parameters > _FREEDOM * measurements:
+        plane.noise_is_frozen = plane.smoothness()[1] < _NOISE_LIKE
 
 
 def _dot(first: Array, second: Array) -> float:
