@@ -1,6 +1,6 @@
 """csdiclean beside MIRIAD's `cclean mode=steer`, as whole processes on atca/lobes at 4σ.
 
-    python benchmarks/csdiclean.py [--cclean PROGRAM ...] [--repeats N]
+    python -m benchmarks.csdiclean [--cclean PROGRAM ...] [--repeats N]
 
 The programs take turns, and each one's best time counts. Each model is checked by recomputing
 the residual from it. The exit status is 1 if csdiclean, as a cclean user would run it, is not

@@ -1,6 +1,6 @@
 """How whole runs scale with channels and workers, and a mosaic beside MIRIAD's moscsdi.
 
-    python benchmarks/cubes.py [channels] [workers] [joined] [mosaic]
+    python -m benchmarks.cubes [channels] [workers] [joined] [mosaic]
 
 Each figure is a ratio of whole processes, files included, measured side by side. The exit status
 is 1 if a target is missed. Peak memory is the largest resident set of the process.

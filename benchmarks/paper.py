@@ -1,7 +1,7 @@
 """The figures of docs/paper.md, and the README's picture.
 
-python benchmarks/paper.py DATA                 # Markdown tables; DATA holds atca/ and vlbi/
-python benchmarks/paper.py --picture FILE.png   # needs no data
+python -m benchmarks.paper DATA                 # Markdown tables; DATA holds atca/ and vlbi/
+python -m benchmarks.paper --picture FILE.png   # needs no data
 """
 
 import argparse
@@ -20,15 +20,14 @@ from polclean.diagnostics.rotation import Experiment, equal_false_alarm, run_exp
 from polclean.diagnostics.suite import make_case, model_error, suite
 from polclean.diagnostics.tracks import TELESCOPES, hour_angles, uv_tracks
 from polclean.engine import CleanResult, Gaussian, Observation, clean_plane, fit_beam
-from polclean.engine.beam import FWHM_PER_SIGMA
 from polclean.engine.data import Array
 from polclean.pipeline import Observations, beams
 from polclean.settings import CleanSettings, Settings
+from tests.engine.observed import CELL, SIGMA, SMOOTHING, true_sky
 
 NSIGMA = 4
 #: σ of each data set in Jy/beam. Every run is given it, so that all stop at the same level.
-NOISE = {"lobes": 5.18e-5, "jets": 2.04e-4, "3c273": 1.15e-3, "m87eht": 8e-4}
-ATCA_CELL, ATCA_SMOOTHING = 1.5, 7.0
+NOISE = SIGMA | {"3c273": 1.15e-3, "m87eht": 8e-4}
 SUITE_SEED = 2016
 #: Each column of the comparison: its title, mode and threshold in σ.
 RUNS = (
@@ -71,24 +70,12 @@ def load(folder: Path) -> Iterator[Data]:
             observation, beam = planes.observation(), beams.to_pixels(planes.beam(), planes.header)
         size = len(observation.dirty)
         if simulated:
-            sky = read_source(stem.with_suffix(".source"), size)
-            yield Data(name, observation, beam, noise, sky, ATCA_SMOOTHING / ATCA_CELL)
+            sky = true_sky(stem.with_suffix(".source"))
+            yield Data(name, observation, beam, noise, sky, SMOOTHING / CELL)
         else:  # Its PSF is as small as the image, which is enough for the inner quarter.
             mask = np.zeros((size, size), bool)
             mask[size // 4 : -size // 4, size // 4 : -size // 4] = True
             yield Data(name, dataclasses.replace(observation, mask=mask), beam, noise)
-
-
-def read_source(path: Path, size: int) -> Array:
-    """Return the Gaussians of a uvgen source file as an image in Jy/pixel."""
-    north, west = (np.indices((size, size)) - size // 2) * ATCA_CELL
-    sky = np.zeros((size, size), complex)
-    for flux, east0, north0, major, minor, pa, percent, chi, _ in np.loadtxt(path):
-        offset = ((north - north0) + 1j * (-west - east0)) * np.exp(-1j * np.radians(pa))
-        exponent = FWHM_PER_SIGMA**2 / 2 * ((offset.real / major) ** 2 + (offset.imag / minor) ** 2)
-        shape = np.exp(exponent.min() - exponent)
-        sky += flux * percent / 100 * np.exp(2j * np.radians(chi)) * shape / shape.sum()
-    return sky
 
 
 def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

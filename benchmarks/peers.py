@@ -84,9 +84,9 @@ class Verdict:
 
 def load(stem: Path, threshold: float) -> tuple[Job, np.ndarray]:
     """Return the job and the true sky."""
-    from benchmarks.paper import read_source
     from polclean.engine import fit_beam
     from polclean.images import open_image
+    from tests.engine.observed import true_sky
 
     files = tuple(Path(f"{stem}.{part}.mir") for part in ("q", "u", "beam"))
     q, u, psf = map(read_plane, files)
@@ -95,7 +95,7 @@ def load(stem: Path, threshold: float) -> tuple[Job, np.ndarray]:
     beam = fit_beam(psf)
     fwhm = float(np.sqrt(8 * np.log(2)) * (beam.xx * beam.yy - beam.xy**2) ** 0.25)
     job = Job((q + 1j * u).astype(np.complex64), psf, threshold, fwhm, cell, files)
-    return job, read_source(stem.with_suffix(".source"), len(q))
+    return job, true_sky(stem.with_suffix(".source"))
 
 
 def measure(contender: Contender, job: Job, sky: np.ndarray) -> Result:

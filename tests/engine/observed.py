@@ -25,20 +25,30 @@ def vlbi(data, name):
     return q + 1j * u, read(data / "vlbi" / f"{name}.psf", 1)
 
 
-def error_against_truth(data, name, model):
-    """The model error, with the true Gaussians smoothed analytically."""
+def true_sky(path, smoothing=0.0):
+    """NAME.source in Jy/pixel on NAME.q.mir's grid, under a Gaussian of `smoothing` arcsec."""
+    with open_image(path.with_suffix(".q.mir")) as image:
+        header = image.header
+    offsets = np.indices(header.shape)[::-1] - np.reshape(header.reference_pixel, (2, 1, 1))
+    east, north = 3600 * np.tensordot(header.pixel_matrix, offsets, 1)
+    sky = np.zeros(header.shape, complex)
+    for flux, east0, north0, major, minor, pa, percent, chi, _ in np.loadtxt(path):
+        offset = (north - north0 + 1j * (east - east0)) * np.exp(-1j * np.radians(pa))
+        major, minor = np.hypot([major, minor], smoothing)
+        halvings = 4 * ((offset.real / major) ** 2 + (offset.imag / minor) ** 2)
+        shape = 2 ** (halvings.min() - halvings)
+        sky += flux * percent / 100 * np.exp(2j * np.radians(chi)) * shape / shape.sum()
+    return sky
+
+
+def smoothed(model, smoothing=SMOOTHING, cell=CELL):
     from scipy.ndimage import gaussian_filter
 
-    y, x = np.indices(model.shape) - len(model) // 2
-    truth = np.zeros(model.shape, complex)
-    for flux, east, north, major, minor, pa, percent, chi, _ in np.loadtxt(
-        data / "atca" / f"{name}.source"
-    ):
-        offset = (CELL * y - north + 1j * (-CELL * x - east)) * np.exp(-1j * np.radians(pa))
-        along, across = major**2 + SMOOTHING**2, minor**2 + SMOOTHING**2
-        shape = 0.5 ** (4 * (offset.real**2 / along + offset.imag**2 / across))
-        peak = flux * percent / 100 * SMOOTHING**2 / np.sqrt(along * across)
-        truth += peak * np.exp(2j * np.radians(chi)) * shape
-    sigma = SMOOTHING / CELL / np.sqrt(8 * np.log(2))
-    smooth = gaussian_filter(model.astype(complex), sigma, mode="constant") * 2 * np.pi * sigma**2
-    return np.linalg.norm(smooth - truth) / np.linalg.norm(truth)
+    sigma = smoothing / cell / np.sqrt(8 * np.log(2))
+    return gaussian_filter(model.astype(complex), sigma, mode="constant", truncate=6)
+
+
+def error_against_truth(data, name, model, smoothing=SMOOTHING, cell=CELL):
+    """The model error, with the true Gaussians smoothed analytically."""
+    truth = true_sky(data / "atca" / f"{name}.source", smoothing)
+    return np.linalg.norm(smoothed(model, smoothing, cell) - truth) / np.linalg.norm(truth)

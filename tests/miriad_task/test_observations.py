@@ -2,17 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
 
 import polclean
 from polclean.images import create_image, open_image
+from tests.engine.observed import SIGMA, error_against_truth, smoothed
 from tests.miriad_task import datasets
 from tests.miriad_task.running import Task, difference
 from tests.support import require_module
-
-SIGMA = {"lobes": 5.18e-5, "jets": 2.04e-4}
-CELL, FWHM = 1.5, 7.0
-PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 
 
 def plane(path):
@@ -23,24 +19,6 @@ def plane(path):
 def arrays(task):
     q, u, beam = (plane(task.folder / name) for name in ("q", "u", "beam"))
     return q + 1j * u, beam
-
-
-def smoothed(model):
-    """Convolved with a Gaussian of 7″ and peak 1."""
-    sigma = FWHM * PER_FWHM / CELL
-    return gaussian_filter(model, sigma, mode="constant", truncate=6) * 2 * np.pi * sigma**2
-
-
-def smoothed_sky(sources, size):
-    north, west = (np.indices((size, size)) - size // 2) * CELL
-    sky = np.zeros((size, size), complex)
-    for flux, x, y, major, minor, pa, percent, chi, _ in np.loadtxt(sources):
-        offset = (-west - x) * 1j + (north - y)
-        along = offset * np.exp(-1j * np.radians(pa))
-        a, b = np.hypot([major, minor], FWHM)
-        shape = np.exp(-0.5 * ((along.real / a) ** 2 + (along.imag / b) ** 2) / PER_FWHM**2)
-        sky += flux * percent / 100 * np.exp(2j * np.radians(chi)) * FWHM**2 / (a * b) * shape
-    return sky
 
 
 @pytest.mark.parametrize("name", SIGMA)
@@ -68,8 +46,7 @@ def test_at_four_sigma_the_smoothed_model_is_the_engines(atca, name):
 @pytest.mark.parametrize("depth", [{"cutoff": 4 * SIGMA["lobes"]}, {"nsigma": 4}], ids=str)
 def test_the_lobes_are_recovered(atca, data, depth):
     run = atca("lobes").run(niters="1e6", **depth)
-    sky = smoothed_sky(data / "atca" / "lobes.source", 512)
-    assert difference(smoothed(run.model), sky) <= 0.175
+    assert error_against_truth(data, "lobes", run.model) <= 0.175
 
 
 @pytest.mark.parametrize("name", SIGMA)

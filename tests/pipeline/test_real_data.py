@@ -10,10 +10,10 @@ from scipy.ndimage import gaussian_filter
 
 import polclean
 from polclean.images import create_image
+from tests.engine.observed import error_against_truth
 from tests.pipeline.fields import convolve, header_of, polarised, read
 from tests.support import DATA, require_module
 
-FWHM = np.sqrt(8 * np.log(2))
 FORMS = pytest.mark.parametrize("prefix", ["cube/faraday", "cube/wsclean/faraday"])
 HEADERS = sorted(path.name for path in (DATA / "headers").glob("*") if path.suffix != ".tsv")
 
@@ -101,20 +101,6 @@ def test_joined_channels_find_the_source_that_single_channels_mostly_miss(data, 
     assert found[False] <= 7
 
 
-def true_sky(path, header, smoothing):
-    """uvgen's Gaussians in Jy/pixel, smoothed by a round one with this FWHM in arcsec."""
-    y, x = np.indices(header.shape)
-    offsets = np.stack([x, y]) - np.reshape(header.reference_pixel, (2, 1, 1))
-    east, north = 3600 * np.tensordot(header.pixel_matrix, offsets, 1)
-    sky = np.zeros(header.shape, complex)
-    for flux, de, dn, major, minor, angle, percent, chi, _ in np.loadtxt(path):
-        major, minor = np.hypot([major, minor], smoothing)
-        along = ((north - dn) + 1j * (east - de)) * np.exp(-1j * np.radians(angle)) * FWHM
-        shape = np.exp(-0.5 * ((along.real / major) ** 2 + (along.imag / minor) ** 2))
-        sky += flux * percent / 100 * np.exp(2j * np.radians(chi)) * shape / shape.sum()
-    return sky
-
-
 @pytest.mark.parametrize("algorithm", ["auto", "sdi"])
 def test_a_miriad_mosaic_is_cleaned_as_accurately_as_by_moscsdi(data, tmp_path, algorithm):
     files = {
@@ -123,10 +109,9 @@ def test_a_miriad_mosaic_is_cleaned_as_accurately_as_by_moscsdi(data, tmp_path, 
     }
     summary = polclean.run(**files, out=tmp_path / "m", threshold=6e-4, algorithm=algorithm)
     assert summary["planes"][0]["stop_reason"] == "threshold"
-    sky = true_sky(data / "atca/mosaic.source", header_of(files["q"]), 90)
 
     def error(model):
-        return np.linalg.norm(gaussian_filter(model, 90 / 14 / FWHM) - sky) / np.linalg.norm(sky)
+        return error_against_truth(data, "mosaic", model, smoothing=90, cell=14)
 
     q, u = (read(data / f"atca/reference/mosaic.moscsdi.{name}")[0, 0] for name in "qu")
     assert np.nanmax(np.abs(polarised(summary, "residual"))) <= 6e-4
