@@ -141,3 +141,11 @@ def test_joined_multiscale_finds_faint_diffuse_emission():
 def test_a_refit_with_much_freedom_does_not_talk_the_noise_down():
     case = next(c for c in suite(11) if c.name.startswith("lobes-poor-high"))
     assert clean(case.dirty, case.psf).noise > 0.8 * case.noise
+
+
+def test_a_field_too_full_for_the_noise_to_show_is_warned_of():
+    case = next(case for case in suite(2) if case.name.startswith("field-poor-high"))
+    estimated, given = (clean(case.dirty, case.psf, noise=noise) for noise in (None, case.noise))
+    assert estimated.noise > 2 * case.noise
+    assert "smoother than noise" in estimated.warnings[-1]
+    assert not any("smoother than noise" in warning for warning in given.warnings)

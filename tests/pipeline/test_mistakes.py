@@ -86,3 +86,31 @@ def test_the_closing_table_fits_a_terminal_of_80_columns(tmp_path):
     assert len(narrow) <= 80 < len(wide)
     assert "stopped on" in narrow
     assert "model flux" in narrow
+
+
+def test_a_mask_that_leaves_bright_emission_out_makes_the_noise_doubtful(tmp_path):
+    box = "box[[10pix, 26pix], [18pix, 34pix]]"
+    files = separate_files(tmp_path, *make_cube(sources={(20, 26): 1.0, (30, 14): 0.5j}))
+    assert "left outside the mask" in " ".join(polclean.run(**files, mask=box)["warnings"])
+    assert not polclean.run(**files, mask=box, threshold=0.2, overwrite=True)["warnings"]
+
+
+@pytest.mark.parametrize("settings", [{"algorithm": "clark", "clip": 0.8}, {"deep_nsigma": 5}])
+def test_a_setting_without_effect_is_pointed_out(tmp_path, settings):
+    assert f"{[*settings][-1]} has no effect" in warnings_of(tmp_path, **settings)
+
+
+@pytest.mark.parametrize("convention", ["COSMO", "IAU"])
+def test_healpixs_sign_of_u_is_pointed_out(tmp_path, convention):
+    keywords = separate_files(tmp_path)
+    fits.setval(keywords["u"], "POLCCONV", value=convention)
+    assert bool(polclean.run(**keywords)["warnings"]) == (convention == "COSMO")
+
+
+def test_cells_that_scale_with_frequency_are_not_exported_to_rm_tools(tmp_path):
+    keywords = separate_files(tmp_path, *make_cube(3))
+    for name in ("q", "u", "psf"):
+        fits.setval(keywords[name], "CELLSCAL", value="1/F")
+    with pytest.raises(InputError, match="needs a source to stay on its pixel"):
+        polclean.run(**keywords, rmtools=True)
+    assert polclean.run(**keywords)["products"]

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import asdict, astuple
 from functools import partial
 
-import numpy as np
-
 from polclean.engine.algorithm import Algorithm
 from polclean.engine.choice import ALGORITHMS, choose
 from polclean.engine.data import CleanResult, ProgressCallback, StopReason
+from polclean.engine.doubts import doubts
 from polclean.engine.plane import Plane
 from polclean.engine.search import PlaneSearch, Threshold
 from polclean.engine.stopping import Stopping
@@ -72,7 +71,7 @@ def _result(
     choice: dict[str, object],
 ) -> CleanResult:
     mask = plane.stored(search.searched(plane))
-    warnings = plane.warnings + _warnings(search, plane, reason)
+    warnings = [*plane.warnings, *doubts(search, plane, reason, stopping.iterations)]
     noise = plane.sigma * plane.unit
     relative = noise / search.sigma
     model, residual = plane.finish()
@@ -94,20 +93,3 @@ def _result(
         result.covariance = qq, uu, qu
         result.instrumental_direction = plane.covariance.direction
     return result
-
-
-def _warnings(search: PlaneSearch, plane: Plane, reason: StopReason) -> list[str]:
-    warnings = []
-    if reason in ("diverged", "stalled"):
-        warnings.append(
-            f"The clean {reason}; its best state was kept. "
-            "Try a mask, a higher threshold, a lower gain or a larger PSF."
-        )
-    if search.hidden is not None and (count := np.count_nonzero(search.hidden)):
-        highest = float(np.abs(plane.residual[search.hidden]).max()) * plane.unit
-        warnings.append(
-            f"{count} pixels above the threshold (up to {highest:.3g} Jy/beam) were left out of "
-            "the mask: they could be sidelobes that the PSF is too small to subtract. "
-            "A PSF of twice the image's size, or major cycles, would settle it."
-        )
-    return warnings

@@ -116,8 +116,9 @@ class Plane(Layer):
         self.sigma = known / self.unit if known else self.least_sigma
         #: Set when the residual no longer shows the noise, as in a deep pass.
         self.noise_is_frozen = False
-        tracks_noise = not (known or self.has_noise_shape) and len(self.samples) > 0
-        self._roughness = Roughness(self.psf, self.shape[1]) if tracks_noise else None
+        #: Whether one σ is estimated for the whole plane.
+        self.tracks_noise = not (known or self.has_noise_shape) and len(self.samples) > 0
+        self._roughness = Roughness(self.psf, self.shape[1]) if self.tracks_noise else None
 
     @property
     def has_noise_shape(self) -> bool:

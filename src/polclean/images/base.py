@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from polclean.errors import InputError
 from polclean.images.axes import Array
 from polclean.images.beam import Beam, usable_beam
-from polclean.images.grid import TOLERANCE, reach
+from polclean.images.grid import TOLERANCE, drift
 from polclean.images.header import Header
 from polclean.images.sky import PROJECTIONS
 
@@ -192,12 +192,11 @@ class ImageWriter(ABC):
     @classmethod
     def _check_cells(cls, header: Header) -> None:
         """FITS has MIRIAD's keyword CELLSCAL, but other programs ignore it and misplace pixels."""
-        drift = np.abs(header.cell_scales() - 1).max() * reach(header)
-        if cls.format not in ("miriad", header.format) and drift > TOLERANCE:
+        if cls.format not in ("miriad", header.format) and (moved := drift(header)) > TOLERANCE:
             # Regridded inputs would no longer match their PSF, which has one plane for all.
             raise InputError(
                 f"the {cls.format.upper()} format cannot hold cells that scale with frequency "
-                f"(cellscal 1/F: up to {drift:.2g} pixels); use --format "
+                f"(cellscal 1/F: up to {moved:.2g} pixels); use --format "
                 f"{header.format or 'miriad'} and --restoring-beam common, without --rmtools, then "
                 "regrid the restored cubes (not the inputs) with MIRIAD's regrid options=noscale"
             )

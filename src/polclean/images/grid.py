@@ -63,6 +63,11 @@ def reach(header: Header) -> float:
     return float(np.hypot(*(corners(header).T - header.reference_pixel).T).max())
 
 
+def drift(header: Header) -> float:
+    """Return how far, in pixels, cells that scale with frequency move a point of the sky."""
+    return float(np.abs(header.cell_scales() - 1).max()) * reach(header)
+
+
 def _system(sky: Sky) -> str:
     # Converters relabel ICRS as J2000 and back without moving a pixel.
     return "FK5 2000" if sky.system() == "ICRS" else sky.system()

@@ -57,6 +57,8 @@ class Header:
     spectral_frame: str = ""
     #: True if the cell size goes as 1/frequency, as it does by default in MIRIAD's cubes.
     cells_scale: bool = False
+    #: True if U has the sign of HEALPix maps, which is opposite to the IAU's.
+    u_is_negated: bool = False
     provenance: Provenance = Provenance()
     history: tuple[str, ...] = field(default=(), repr=False)
     #: The format that the header came from, and its own record, which products in it copy.

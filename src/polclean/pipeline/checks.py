@@ -9,9 +9,10 @@ import numpy as np
 
 from polclean import images
 from polclean.errors import InputError
+from polclean.images import grid
 from polclean.pipeline import naming
 from polclean.pipeline.sources import Reader, Source
-from polclean.settings import Settings
+from polclean.settings import DEFAULT_NSIGMA, Settings
 
 if TYPE_CHECKING:
     from polclean.pipeline.inputs import Inputs
@@ -61,8 +62,20 @@ def refuse_mismatches(inputs: "Inputs", settings: Settings) -> None:
         images.region_mask(inputs.mask, inputs.header, 0)
     if settings.join_channels and inputs.header.nchan == 1:
         raise InputError(f"join_channels needs a cube, and {q.name} has one channel.")
-    if settings.rmtools and (q.header.nchan == 1 or q.header.frequencies is None):
+    if settings.rmtools:
+        _check_export(q)
+
+
+def _check_export(q: Source) -> None:
+    if q.header.nchan == 1 or q.header.frequencies is None:
         raise InputError(f"rmtools needs a cube with frequencies, and {q.name} is not one.")
+    if (moved := grid.drift(q.header)) > grid.TOLERANCE:
+        raise InputError(
+            f"rmtools needs a source to stay on its pixel, but the cells of {q.name} scale with "
+            f"frequency (cellscal 1/F: up to {moved:.2g} pixels). Use restoring_beam common "
+            "instead, then regrid the restored cubes (not the inputs) with MIRIAD's "
+            "regrid options=noscale."
+        )
 
 
 def _check_stokes_labels(sources: dict[str, Source]) -> None:
@@ -160,6 +173,12 @@ def doubts(inputs: "Inputs", settings: Settings) -> Iterator[str]:
             f"{q.name} has no sky coordinates. The size and angle of a fitted beam follow its "
             "header's pixel increments, which are 1 deg where it gives none."
         )
+    if inputs.dirty["U"].header.u_is_negated:
+        yield (
+            f"{inputs.dirty['U'].name} has POLCCONV = COSMO, so its U is minus the IAU's. The "
+            "products keep that sign: negate their angles and rotation measures for the IAU's."
+        )
+    yield from _idle_settings(settings)
     if _RESTORED.search(q.paths[0]):
         yield (
             f"{q.name} is named as a restored image. If it has been cleaned before, it no longer "
@@ -177,6 +196,14 @@ def doubts(inputs: "Inputs", settings: Settings) -> Iterator[str]:
         )
     if model := inputs.prefix and naming.tclean_product(inputs.prefix, "model"):
         yield from _doubt_tclean_model(model, inputs, settings)
+
+
+def _idle_settings(settings: Settings) -> Iterator[str]:
+    if settings.clip and settings.algorithm in ("hogbom", "clark"):
+        yield f"clip has no effect with algorithm {settings.algorithm}."
+    nsigma = DEFAULT_NSIGMA if settings.nsigma is None else settings.nsigma
+    if settings.threshold is None and settings.deep_nsigma and settings.deep_nsigma >= nsigma:
+        yield f"deep_nsigma has no effect, since it is not below nsigma, {nsigma:g}."
 
 
 def _bandwidth(source: Source) -> float:

@@ -96,6 +96,7 @@ def parse_header(keys: Keywords, sizes: Sequence[int], history: Sequence[str]) -
         rest_frequency=rest,
         spectral_frame=next(filter(None, frames), "").replace("HELIOCEN", "BARYCENT"),
         cells_scale=keys.text("CELLSCAL") == "1/F",
+        u_is_negated=keys.text("POLCCONV").upper() == "COSMO",
         provenance=_provenance(keys),
         history=tuple(history),
         format="fits",

@@ -1,0 +1,55 @@
+"""What a user should know about how the clean of a plane has ended."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polclean.engine.data import Array, StopReason
+from polclean.engine.plane import Plane
+from polclean.engine.search import PlaneSearch
+from polclean.quantities import format_flux
+
+#: Over the threshold: the least that is worth a word where the edge guard hid it, and outside
+#: the mask, where noise alone often passes the threshold.
+_HIDDEN, _OUTSIDE = 1.1, 3.0
+#: A residual whose `Plane.smoothness` exceeds both of these is not noise.
+_SMOOTHEST = (0.95, 1.4)
+
+
+def doubts(search: PlaneSearch, plane: Plane, reason: StopReason, iterations: int) -> Iterator[str]:
+    if reason in ("diverged", "stalled"):
+        yield (
+            f"The clean {reason}; its best state was kept. "
+            "Try a mask, a higher threshold, a lower gain or a larger PSF."
+        )
+    limit = search.limit * plane.sigma * plane.unit / search.sigma
+    hidden = search.hidden
+    if iterations and hidden is not None and (top := _highest(plane, hidden)) > _HIDDEN * limit:
+        yield (
+            f"{np.count_nonzero(hidden)} pixels of up to {format_flux(top)} were not cleaned, "
+            "since they could be sidelobes that the PSF is too small to subtract. This is usual "
+            "with a PSF of the image's size. A PSF of twice that size, or major cycles, would "
+            "remove them; turning edge_guard off would clean them as sources."
+        )
+    sigma_decided = plane.tracks_noise and search.limit > search.threshold.flux
+    if reason == "threshold" and sigma_decided and (cause := _not_noise(plane, limit)):
+        yield (
+            f"The estimated σ may be too high, and the clean too shallow: {cause}. "
+            "Give noise or threshold."
+        )
+
+
+def _not_noise(plane: Plane, limit: float) -> str | None:
+    if (top := _highest(plane, ~plane.allowed)) > _OUTSIDE * limit:
+        return f"emission of up to {format_flux(top)} is left outside the mask, with its sidelobes"
+    if all(found > most for found, most in zip(plane.smoothness(), _SMOOTHEST, strict=True)):
+        return "the residual is smoother than noise, as when emission or sidelobes fill the field"
+    return None
+
+
+def _highest(plane: Plane, where: Array) -> float:
+    """The largest |R| in Jy, scaled to the most sensitive pixel. `where` may be a single row."""
+    weight, where = (np.broadcast_to(array, plane.shape) for array in (plane.weight, where))
+    rows = np.flatnonzero(where.any(axis=1))
+    peaks = ((np.abs(plane.residual[y]) * weight[y] ** 0.5)[where[y]].max() for y in rows)
+    return float(max(peaks, default=0)) * plane.unit
