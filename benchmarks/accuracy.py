@@ -3,7 +3,7 @@
     python -m benchmarks.accuracy [SEED ...]
 
 Both run with no options. SDI is also run with the true σ, as an expert would. `auto` was tuned on
-seeds below 2000, so the default seeds are others. The exit status is 1 if a target is missed.
+seeds below 3000, so the default seeds are others. The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -23,7 +23,7 @@ def error(case: Case, **settings: object) -> float:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("seeds", type=int, nargs="*", default=[2001, 2002, 2003, 2004])
+    parser.add_argument("seeds", type=int, nargs="*", default=range(3001, 3009))
     names, rows = [], []
     for seed in parser.parse_args().seeds:
         for case in suite(seed):

@@ -98,3 +98,13 @@ def test_the_default_beats_the_papers_sdi_on_the_suite():
     # One seed's median scatters by about 0.05. benchmarks/accuracy.py pools several.
     assert np.median(ratios) <= 0.8
     assert max(ratios) <= 1.1
+
+
+@pytest.mark.parametrize(("seed", "name"), [(21, "points-poor-high"), (22, "points-good-low")])
+def test_the_cycles_after_the_refit_clean_neither_cut_sidelobes_nor_noise(seed, name):
+    case = next(case for case in suite(seed) if case.name.startswith(name))
+    auto, sdi = (
+        model_error(clean(case.dirty, case.psf, algorithm=a).model, case.sky, case.beam_fwhm)
+        for a in ("auto", "sdi")
+    )
+    assert auto <= 1.1 * sdi

@@ -26,7 +26,7 @@ _WIDEST = 0.25
 _FAINTEST = 0.05
 #: With less of the PSF's power than this in its main lobe, the data cannot tell a wide component
 #: from a narrow one, and only the narrowest is used.
-_POOR_COVERAGE = 0.3
+_POOR_COVERAGE = 0.15
 
 
 def choose(search: PlaneSearch, settings: CleanSettings) -> Tuning:

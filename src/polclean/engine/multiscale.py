@@ -22,10 +22,10 @@ from polclean.settings import DEFAULT_GAIN
 
 #: A scale's peak counts by this power of its area. At 0 points always win; 0.5 is a matched filter.
 _PREFERENCE = 0.2
-#: The clip level is at least this part of the threshold.
-_FLOOR = 0.9
-#: A step aims no lower than this part of the threshold, since a peak near it may be noise.
-_LANDING = 0.9
+#: Neither the clip nor a step reaches below this part of the threshold, where peaks are noise.
+_FLOOR = 0.97
+#: What a refit leaves of high, cut sidelobes is spiky, so the edge guard's margin is widened.
+_WARINESS = 2.0
 #: The deep pass returns to components found at this many times the threshold.
 _SECURE = 1.25
 _RESCUE_COMPONENTS = 2000
@@ -59,6 +59,8 @@ class Multiscale(Algorithm):
                     layer.renew_weight()
         if self._refit and not self._refit.fit(clean):
             self._refit = None
+        if self._refit and not self.search.typical.psf.is_well_sampled:
+            self.search.wariness = _WARINESS
         reason = clean(self)
         if reason in ("diverged", "stalled") and not self._scales[0].fwhm:
             return clean(_Rescue(self.search, Tuning("clark", DEFAULT_GAIN)))
@@ -74,7 +76,7 @@ class Multiscale(Algorithm):
         search = scale.search
         level = max(self.tuning.clip, _FLOOR * search.limit / peak.flux)
         y, x, taper = search.clip(peak, level, bool(self.tuning.taper))
-        gain = min(self.tuning.gain, 1 - _LANDING * search.limit / peak.flux)
+        gain = min(self.tuning.gain, 1 - _FLOOR * search.limit / peak.flux)
         if self._secure:
             self._secure[scale][y, x] |= search.power[y, x] > search.power_at(
                 _SECURE * search.limit

@@ -29,9 +29,14 @@ from polclean.engine.workspace import BETWEEN_STEPS
 _DESCENT = 0.35
 #: A cycle counts as settling if the level has kept this part of its value.
 _SETTLED = 0.92
-#: (conjugate-gradient steps in a cycle, settling cycles). High sidelobes slow the fit down.
-_EFFORT = (5, 8)
-_EFFORT_IF_WELL_SAMPLED = (4, 5)
+#: (conjugate-gradient steps in a cycle, settling cycles), by (high sidelobes, cut PSF).
+#: High sidelobes slow the fit down. A cut PSF is not the true response, and is fitted less closely.
+_EFFORT = {
+    (False, False): (5, 7),
+    (False, True): (4, 5),
+    (True, False): (6, 10),
+    (True, True): (5, 8),
+}
 #: The level for points and for extended components, over that scale's threshold.
 _POINT_LEVEL = 1.25
 _EXTENDED_LEVEL = 0.91
@@ -43,7 +48,7 @@ _WORTHWHILE = 1.25
 _HANDICAP = 0.25
 #: V = ρ + _GROWTH ρ² for an amplitude of ρ times the level; and _SEED per level of excess.
 _GROWTH = 10.0
-_SEED = 0.1
+_SEED = 0.3
 #: The share of an extended component's power that goes to each of its neighbours.
 _NEIGHBOUR = 0.15
 #: A component comes to rest as its variance falls to this, and then drops out.
@@ -55,8 +60,8 @@ _LONGEST_STEP = 2.0
 #: A residual this much smoother than any noise is not explained by the fit.
 _SMOOTHEST = 1.3
 #: σ is held when the fit has this many parameters per measurement, and the residual is this smooth.
-_FREEDOM = 0.1
-_NOISE_LIKE = 1.0
+_FREEDOM = 0.05
+_NOISE_LIKE = 1.15
 
 
 class _ScaleFit:
@@ -113,8 +118,8 @@ class Refit(Algorithm):
     def __init__(self, search: PlaneSearch, tuning: Tuning, scales: Sequence[Scale]) -> None:
         super().__init__(search, tuning)
         self._scales = scales
-        easy = search.typical.psf.is_well_sampled
-        self._steps, self._settling = _EFFORT_IF_WELL_SAMPLED if easy else _EFFORT
+        self._obstacles = not search.typical.psf.is_well_sampled, search.margin.size > 0
+        self._steps, self._settling = _EFFORT[self._obstacles]
         self._fits = [_ScaleFit(scale) for scale in scales]
         self._peaks: list[Peak] = []
         self._level = self._lowest = math.inf
@@ -128,7 +133,7 @@ class Refit(Algorithm):
         """
         self._level, self._settled = math.inf, 0
         search = self.search
-        if search.typical.psf.is_well_sampled and not search.margin.size:
+        if not any(self._obstacles):
             return clean(self) != "diverged"
         starts = [
             plane.stored(plane.model) if plane.model.any() else None for plane in search.each()
@@ -222,7 +227,7 @@ class Refit(Algorithm):
                 curved.imag = 0
             curvature = _dot(direction, curved)
             # A PSF that is cut short can make the problem concave in some direction.
-            if not slope > 0 or curvature < 0.5 * _dot(direction, direction / variance):
+            if not slope > 0 or curvature <= 0.5 * _dot(direction, direction / variance):
                 break
             step = min(slope / curvature, _LONGEST_STEP)
             previous = slope

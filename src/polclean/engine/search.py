@@ -180,6 +180,8 @@ class PlaneSearch(Search[Plane]):
 
     def __init__(self, planes: Sequence[Plane], threshold: Threshold, edge_guard: bool) -> None:
         self._guards = [EdgeGuard.if_needed(plane) if edge_guard else None for plane in planes]
+        #: What the edge guard's margin is multiplied by.
+        self.wariness = 1.0
         super().__init__(planes, threshold, guarded=any(self._guards))
 
     def renew(self) -> None:
@@ -187,7 +189,7 @@ class PlaneSearch(Search[Plane]):
         for plane, guard in zip(self.each(), self._guards, strict=True):
             if guard:
                 margin, factor = guard.renew()
-                margin *= factor * self.scale(plane) ** 2
+                margin *= self.wariness * factor * self.scale(plane) ** 2
                 self.margin += margin if len(plane.weight) == 1 else margin * plane.weight
             else:
                 plane.renew_noise_level()
