@@ -54,7 +54,8 @@ def test_smoothing_is_a_sampled_gaussian_filter_and_drawing_its_adjoint(ny, nx, 
     with Workspace() as workspace:
         smoother = Smoother(fwhm, image.shape, float, workspace)
         smooth, drawn = np.empty(smoother.coarse_shape, complex), np.zeros_like(image)
-        smoother.smooth(image, mask, smooth)
+        long_rows = np.pad(image, ((0, 0), (0, 9)), constant_values=np.nan)  # As a response has.
+        smoother.smooth(long_rows, mask, smooth)
         centres = complex_noise(rng, smooth.shape) * (rng.random(smooth.shape) < 0.3)
         smoother.draw(components_of(centres), mask, drawn)
     expected = ndimage.gaussian_filter(

@@ -36,7 +36,10 @@ class Smoother:
         self.taps = (taps / taps.sum()).astype(real)
 
     def smooth(self, image: Array, mask: Array, out: Array, rows: Array | None = None) -> None:
-        """out = G ⋆ (mask · image) on the coarse grid, or on some of its rows. Both are complex."""
+        """out = G ⋆ (mask · image) on the coarse grid, or on some of its rows.
+
+        Both are complex. The rows of `image` may be longer than the image's, as a response's are.
+        """
         wanted = np.zeros(len(out), bool)
         wanted[slice(None) if rows is None else rows] = True
         self._workspace.over_rows(
@@ -76,7 +79,7 @@ def _smooth(
     out: Array,
 ) -> None:
     """Down the columns into one padded line, then along it. Pixels are pairs of reals."""
-    (ny, width), half = image.shape, len(taps) // 2
+    ny, width, half = len(image), 2 * mask.shape[1], len(taps) // 2
     zero = taps.dtype.type(0)
     line = np.zeros(width + 4 * half, taps.dtype)
     middle, dense = line[2 * half :], np.zeros(width, taps.dtype)
