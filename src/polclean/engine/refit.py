@@ -62,6 +62,8 @@ _SMOOTHEST = 1.3
 #: σ is held when the fit has this many parameters per measurement, and the residual is this smooth.
 _FREEDOM = 0.05
 _NOISE_LIKE = 1.15
+#: But only once the level keeps this part of its value: sidelobes can look like noise too.
+_LOW = 0.7
 
 
 class _ScaleFit:
@@ -183,10 +185,10 @@ class Refit(Algorithm):
             level = self._level * self._level_of(scale) * scale.area ** (_HANDICAP * height)
             fit.renew_variance(level)
         for channel, plane in enumerate(self.search.each()):
-            self._solve(channel, plane)
+            self._solve(channel, plane, is_low=self._level > _LOW * previous)
         return 1
 
-    def _solve(self, channel: int, plane: Plane) -> None:
+    def _solve(self, channel: int, plane: Plane, is_low: bool) -> None:
         """Preconditioned conjugate gradients on one plane's amplitudes."""
         scales, fits = self._scales, self._fits
         places = [
@@ -214,7 +216,8 @@ class Refit(Algorithm):
         share = free * variance / (1 + variance)
         crowd = correlate(plane.convolver.convolve(blobs(share.astype(plane.dtype)).drawn(plane)))
         conditioner = share * (1 - _NEGLIGIBLE / variance) / (1 + np.abs(crowd))
-        _hold_noise_if_fitting_it(plane, float((share / np.maximum(abs(crowd), 1)).sum()))
+        if is_low:
+            _hold_noise_if_fitting_it(plane, float((share / np.maximum(abs(crowd), 1)).sum()))
         start = np.concatenate([fit.amplitudes[channel][fit.slots] for fit in fits])
         gradient = correlate(plane.residual) - start / variance
         change, direction, previous = np.zeros_like(start), np.zeros_like(start), math.inf
