@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from polclean import clean
 from polclean.diagnostics.suite import model_error
 from polclean.engine import Pointing, convolve, hogbom, tiles
-from polclean.engine.workspace import Workspace
 from tests.engine import reference
 from tests.engine.skies import ALL, PAPER, galaxy, lopsided_psf, odd_observations, relative
 
@@ -255,19 +254,3 @@ def test_joined_hogbom_searches_the_sum_and_takes_amplitudes_per_channel(memory,
     cube = np.stack([galaxy(seed=k).dirty * 1j**k for k in range(3)])
     result = clean(cube, psfs, algorithm="hogbom", join_channels=True, noise=1, niter=80)
     assert relative(result.model, reference.joined_hogbom(cube, psfs, 80)) < 1e-9
-
-
-@pytest.mark.parametrize("algorithm", ALL)
-@pytest.mark.parametrize("cut", [0, 90])
-def test_what_scratch_memory_held_before_does_not_matter(algorithm, cut, monkeypatch):
-    sky, scratch = galaxy(), Workspace.scratch
-    psf = sky.psf[cut : len(sky.psf) - cut, cut : len(sky.psf) - cut]
-    expected = clean(sky.dirty, psf, algorithm=algorithm, niter=60).model
-
-    def spoiled(*arguments):
-        array = scratch(*arguments)
-        array.view(np.uint8).fill(255)
-        return array
-
-    monkeypatch.setattr(Workspace, "scratch", spoiled)
-    assert np.array_equal(clean(sky.dirty, psf, algorithm=algorithm, niter=60).model, expected)

@@ -14,7 +14,7 @@ from polclean.engine.tiles import TILE_MEMORY, TileLoop
 #: The patch is the smallest of these half-widths that leaves out no sidelobe above `_NEGLIGIBLE`,
 #: or the largest that many joined channels have room for.
 _HALF_WIDTHS = (32, 64, 128, 256)
-_NEGLIGIBLE = 0.01
+_NEGLIGIBLE = 0.02
 #: A minor cycle goes down to this many times the largest sidelobe left out, within these bounds.
 _SAFETY = 3.0
 _DEPTHS = (0.3, 0.8)
