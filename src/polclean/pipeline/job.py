@@ -121,14 +121,14 @@ class Job:
     def _engine_settings(self, planes: Sequence[Plane]) -> Settings:
         """As in moscsdi, no pixel of a MIRIAD mosaic is left above a threshold given in Jy.
 
-        The engine's threshold is for the most sensitive pixel, and rises with σ(x,y).
+        The engine's threshold is for the most sensitive pixel, and rises with σ(x,y). The edge
+        guard would pass over pixels above it.
         """
         threshold = self.settings.threshold
         if not threshold or (sigma := self.observations.mosaic_noise(planes[0])) is None:
             return self.settings
-        return replace(
-            self.settings, threshold=threshold * float(np.nanmin(sigma) / np.nanmax(sigma))
-        )
+        lowest = threshold * float(np.nanmin(sigma) / np.nanmax(sigma))
+        return replace(self.settings, threshold=lowest, edge_guard=False)
 
     @property
     def _files(self) -> str:
