@@ -45,8 +45,8 @@ class PsfConvolver:
         self._padded = padded_shape(shape, psf.reach)
         self._dtype = np.result_type(psf.bordered.dtype, np.complex64)
         self._transform: Array | None = None
-        footprint = math.prod(map(min, shape, psf.pixels.shape))
-        self._few = _FFT_COST * math.prod(self._padded) // footprint
+        self._footprint = math.prod(map(min, shape, psf.pixels.shape))
+        self._few = _FFT_COST * math.prod(self._padded) // self._footprint
 
     def convolve(self, model: Components | Array) -> Array:
         ny, nx = self._shape
@@ -55,9 +55,9 @@ class PsfConvolver:
         if isinstance(model, Components) and len(model) <= self._few:
             y, x = self.psf.centre
             corners = model.y - y, model.x - x
-            self._workspace.over_rows(
-                _add_shifted, self._shape, out, nx, *corners, model.flux, self.psf.bordered
-            )
+            arguments = out, nx, *corners, model.flux, self.psf.bordered
+            updates_per_row = nx + len(model) * self._footprint // ny
+            self._workspace.over_rows(_add_shifted, (ny, updates_per_row), *arguments)
         else:
             self._by_fft(model, out)
         return out

@@ -42,7 +42,7 @@ class TileLoop:
             border = (BORDER, BORDER)
             self._psfs = np.stack([np.pad(psf.patch(*centre), border) for psf in psfs])
         self._centre = np.array(centre) + BORDER
-        self._envelope, self._envelope_centre = _envelope(self._psfs, self._centre)
+        self._envelope, self._envelope_centre = _envelope(self._psfs, self._centre, search.shape)
 
     def run(
         self, gain: float, stop: float, count: int, exact: bool
@@ -114,10 +114,10 @@ def tile_peaks(image: Array) -> Array:
     return peaks
 
 
-def _envelope(psfs: Array, centre: Array) -> tuple[Array, Array]:
+def _envelope(psfs: Array, centre: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The largest |B| between any pixels of two tiles, by their offset; and where offset 0 is.
 
-    The outermost entries are zero, and stand for all offsets beyond.
+    It covers every offset within an image of this shape.
     """
     shift = -centre % TILE + 2 * TILE
     peaks = np.zeros((psfs.shape[1:] + shift) // TILE + 3, psfs.dtype)
@@ -125,7 +125,8 @@ def _envelope(psfs: Array, centre: Array) -> tuple[Array, Array]:
         _tile_peaks(psf, shift[0], shift[1], peaks)
     peaks[1:] = np.maximum(peaks[1:], peaks[:-1])
     peaks[:, 1:] = np.maximum(peaks[:, 1:], peaks[:, :-1])
-    return peaks, (centre + shift) // TILE
+    margin = np.array(shape) // TILE + 1
+    return np.pad(peaks, np.column_stack([margin, margin])), (centre + shift) // TILE + margin
 
 
 def _steepness(metric: Array) -> float:
@@ -203,7 +204,8 @@ def _find_components(
     applied = np.zeros(len(values), np.intp)
     powers = np.zeros((2, _AREA), values.dtype)
     done = work = overdue = best = best_row = 0
-    lowest = bounds[0]
+    lowest, best_power = bounds[0], zero
+    in_envelope = corners[0] // TILE * envelope.shape[1] + corners[1] // TILE
     while done < len(where) and work < _WORK:
         # The last winner goes first, as it sets a high bar for the others.
         peak, first = -values.dtype.type(1), best
@@ -248,14 +250,13 @@ def _find_components(
                 top = larger(top, powers[spare, i])
             bounds[t] = np.sqrt(top)
             if bounds[t] > peak:
-                peak, best, best_row = bounds[t], t, spare
+                peak, best, best_row, best_power = bounds[t], t, spare, top
         lowest = min(lowest, peak)
         if done and not least < peak <= _RISE * lowest:
             break
-        pixel = 0
+        pixel = _AREA - 1
         for i in range(_AREA):
-            if powers[best_row, i] > powers[best_row, pixel]:
-                pixel = i
+            pixel = min(pixel, i if powers[best_row, i] >= best_power else _AREA)
         y, x = corners[0, best] + pixel // TILE, corners[1, best] + pixel % TILE
         where[done, 0], where[done, 1] = y, x
         size = zero
@@ -267,9 +268,8 @@ def _find_components(
         size = np.sqrt(size)
         done += 1
         row, column = envelope_centre[0] - y // TILE, envelope_centre[1] - x // TILE
+        sidelobes = envelope.reshape(-1)[row * envelope.shape[1] + column :]
         for t in range(len(bounds)):
-            down = np.uintp(min(max(row + corners[0, t] // TILE, 0), envelope.shape[0] - 1))
-            across = np.uintp(min(max(column + corners[1, t] // TILE, 0), envelope.shape[1] - 1))
-            bounds[t] += size * steepness[t] * envelope[down, across]
+            bounds[t] += size * steepness[t] * sidelobes[np.uintp(in_envelope[t])]
         work += len(bounds) // 8
     return done
