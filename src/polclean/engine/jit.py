@@ -77,28 +77,32 @@ def larger(_: Any, first: Any, second: Any) -> Any:
 
 
 @_primitive
-def subtract_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
-    """target[at : at + LANES] -= factor * source[start : start + LANES], in flat indices.
+def subtract_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, factors: Any) -> Any:
+    """target[at[i]:][:LANES] -= factors[i] * source[start:][:LANES] for each i, in flat indices.
 
     numba does not vectorise a loop this short, as it cannot rule out that the arrays overlap.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(arguments[4].type, LANES)
+        vector = ir.VectorType(context.get_value_type(target.dtype), LANES)
         align = target.dtype.bitwidth // 8
 
-        def lanes(position: int) -> Any:
+        def lanes(position: int, index: Any) -> Any:
             array = context.make_array(signature.args[position])
             data = array(context, builder, arguments[position]).data
-            first = builder.gep(data, [arguments[position + 1]])
-            return builder.bitcast(first, vector.as_pointer())
+            return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
         lane = ir.IntType(32)
-        factors = builder.insert_element(vector(ir.Undefined), arguments[4], lane(0))
-        factors = builder.shuffle_vector(factors, factors, ir.VectorType(lane, LANES)(None))
-        product = builder.fmul(factors, builder.load(lanes(2), align=align), flags=("fast",))
-        result = builder.fsub(builder.load(lanes(0), align=align), product, flags=("fast",))
-        builder.store(result, lanes(0), align=align)
+        loaded = builder.load(lanes(2, arguments[3]), align=align)
+        for i in range(len(at)):
+            place = lanes(0, builder.extract_value(arguments[1], i))
+            factor = builder.extract_value(arguments[4], i)
+            spread = builder.insert_element(vector(ir.Undefined), factor, lane(0))
+            spread = builder.shuffle_vector(spread, spread, ir.VectorType(lane, LANES)(None))
+            product = builder.fmul(spread, loaded, flags=("fast",))
+            result = builder.fsub(builder.load(place, align=align), product, flags=("fast",))
+            builder.store(result, place, align=align)
         return context.get_dummy_value()
 
-    return types.none(target, types.intp, source, types.intp, target.dtype), generate
+    indices, numbers = (types.UniTuple(kind, len(at)) for kind in (types.intp, target.dtype))
+    return types.none(target, indices, source, types.intp, numbers), generate

@@ -91,7 +91,9 @@ class TileLoop:
         for k, plane in enumerate(search.each()):
             scale = search.real.type(search.scale(plane))
             arrays = plane.residual, plane.weight, plane.allowed, search.power
-            _gather(*arrays, scale, corners, k, values, weights)
+            search.workspace.over_rows(
+                _gather, (loaded, 2 * _AREA), *arrays, scale, corners, k, values, weights
+            )
         heaviest = np.ones(corners.shape[1], search.real)
         if any(len(plane.weight) > 1 for plane in search.planes):
             heaviest[:loaded] = weights.reshape(loaded, -1).max(axis=1)
@@ -155,6 +157,8 @@ def _tile_peaks(image: Array, shift_y: int, shift_x: int, peaks: Array) -> None:
 
 @kernel
 def _gather(
+    start: int,
+    stop: int,
     residual: Array,
     weight: Array,
     allowed: Array,
@@ -167,7 +171,7 @@ def _gather(
 ) -> None:
     ny, nx = residual.shape
     zero = weight.dtype.type(0)
-    for t in range(len(values)):
+    for t in range(start, stop):
         top, left = corners[0, t], corners[1, t]
         rows, columns = min(TILE, ny - top), min(TILE, nx - left)
         if rows < TILE or columns < TILE:
@@ -223,11 +227,10 @@ def _find_components(
                 if 0 <= y <= height - TILE and 0 <= x <= width - TILE:
                     for k in range(channels):
                         at, start = (t * channels + k) * 2 * _AREA, (k * height + y) * width + x
-                        q, u = flux[n, k, 0], flux[n, k, 1]
+                        flux_qu = flux[n, k, 0], flux[n, k, 1]
                         for row in range(TILE):
-                            source = start + row * width
-                            subtract_lanes(values, at + row * TILE, psfs, source, q)
-                            subtract_lanes(values, at + _AREA + row * TILE, psfs, source, u)
+                            to, source = at + row * TILE, start + row * width
+                            subtract_lanes(values, (to, to + _AREA), psfs, source, flux_qu)
             work += (done - applied[t] + 2) * channels
             applied[t] = done
             spare, top = 1 - best_row, zero
