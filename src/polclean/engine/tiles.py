@@ -257,6 +257,7 @@ def _find_components(
         lowest = min(lowest, peak)
         if done and not least < peak <= _RISE * lowest:
             break
+        # The first pixel at the peak, as a reduction with no load that waits on the last step.
         pixel = _AREA - 1
         for i in range(_AREA):
             pixel = min(pixel, i if powers[best_row, i] >= best_power else _AREA)

@@ -88,6 +88,9 @@ class Workspace:
     def over_rows(
         self, kernel: Callable[..., object], shape: tuple[int, ...], *args: object
     ) -> None:
-        """Call kernel(start, stop, *args) on bands of the rows of an image."""
+        """Call kernel(start, stop, *args) on bands of rows.
+
+        `shape` is (rows, pixel updates per row): an image's own, for one pass over it.
+        """
         rows = max(1, _BAND_PIXELS // shape[1])
         self.spread(lambda start, stop: kernel(start, stop, *args), shape[0], rows)
