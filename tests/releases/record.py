@@ -16,6 +16,7 @@ import os
 import tarfile
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import yaml
 
@@ -23,19 +24,32 @@ import polclean
 import polclean_casa
 from polclean.cli import build_parser
 from polclean.diagnostics.simulate import simulate
+from polclean.pipeline.execution import snapshots
 from polclean.settings import CommandSettings
 
 #: A run stores absolute paths. Under this name they hold wherever the sample is unpacked.
 HERE = "/proc/self/cwd"
 RUN = {"image": f"{HERE}/cube", "algorithm": "hogbom", "rmtools": True}
 TASK = {"imagename": f"{HERE}/cube", "deconvolver": "hogbom", "threshold": "0.5mJy"}
+#: Runs that are stored finished, as NAME, and interrupted, as NAME-interrupted. From 0.2.0 on.
+LATER_RUNS = {
+    "uvfits": {"vis": f"{HERE}/as-uvfits.uvfits", "size": "32", "channels_out": 3, "stokes": "IQU"},
+    "ms": {"vis": f"{HERE}/as-ms.ms", "size": "32", "channels_out": 3, "save_model": True},
+    "faraday": {"image": f"{HERE}/band", "faraday": True, "maps": "all"},
+    "faraday-vis": {
+        "vis": f"{HERE}/as-uvfits.uvfits",
+        "size": "32",
+        "channels_out": 8,
+        "faraday": True,
+    },
+}
 
 _WHOLE = ("", ".engine", ".images", ".pipeline")
 _NAMED = {
     ".settings": "ALGORITHMS DEFAULT_NSIGMA DEFAULT_GAIN DEFAULT_CLIP REFIT_CYCLES OPERATIONAL "
     "CleanSettings Settings CommandSettings",
     ".cli": "main",
-    ".diagnostics.report": "write_report",
+    ".diagnostics.report": "write_report paper_figure",
     ".diagnostics.rotation_test": "rotation_test",
     ".diagnostics.simulate": "simulate",
     ".diagnostics.suite": "suite model_error",
@@ -92,7 +106,13 @@ def _signatures(name, value):
 
 def _store():
     simulate(out=f"{HERE}/cube", sky="points", size=32, channels=3, snr=30, quiet=True)
-    for path in Path().iterdir():
+    small = {"sky": "points", "size": 32, "channels": 8, "snr": 30, "quiet": True}
+    simulate(out=f"{HERE}/band", **small)
+    for format in ("uvfits", "ms"):
+        simulate(out=f"{HERE}/as-{format}", visibilities=format, scans=5, **small)
+    for path in Path().glob("as-*.fits"):
+        path.unlink()
+    for path in Path().rglob("*"):
         os.utime(path, (1e9, 1e9))  # A run knows its inputs by their times.
     polclean.run(**RUN, out=f"{HERE}/finished")
     for format in ("casa", "miriad"):
@@ -109,6 +129,21 @@ def _store():
         polclean_casa.polclean(**TASK, outprefix=f"{HERE}/task-interrupted")
     globals().update(TASK, outprefix=f"{HERE}/again")  # The shell's variables.
     polclean_casa.polclean.tput()
+    for name, keywords in LATER_RUNS.items():
+        polclean.run(**keywords, out=f"{HERE}/{name}")
+        _interrupt(keywords, f"{HERE}/{name}-interrupted")
+
+
+def _interrupt(keywords, out):
+    """Stop as soon as the run has saved something to go on from."""
+
+    def watch(state):
+        if any(Path(f"{out}.partial/saved").glob("*/*.snapshot" if joined else "*/*.npz")):
+            raise KeyboardInterrupt
+
+    joined = keywords.get("faraday")
+    with contextlib.suppress(KeyboardInterrupt), mock.patch.object(snapshots, "_LEAST_SECONDS", 0):
+        polclean.run(**keywords, out=out, progress=watch, workers=1)
 
 
 @contextlib.contextmanager
