@@ -9,7 +9,7 @@ module messages
 
   character(*), parameter :: task = 'csdiclean'
   !> polclean's version.
-  character(*), parameter :: version = '0.2.0'
+  character(*), parameter :: version = '0.3.0'
 
 contains
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from polclean.diagnostics.run_and_report import run
     from polclean.engine import CleanResult, clean, faraday_maps, fit_beam, restore
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CleanResult",
     "InputError",

@@ -1,8 +1,7 @@
-"""What release 0.1.0 stored opens whole, and the runs that it began can be finished."""
+"""What the releases stored opens whole, and the runs that they began can be finished."""
 
 import os
 import sys
-import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,19 +20,13 @@ from polclean.settings import Settings
 from polclean.settings.declaring import parameter
 from tests.pipeline.fields import header_of, polarised, snapshot
 from tests.releases.record import HERE, RUN, TASK
-from tests.support import require, require_module
+from tests.support import require_module
 
-OLD = "0.1.0"
+pytestmark = [
+    pytest.mark.usefixtures("stored"),
+    pytest.mark.parametrize("release", ["0.1.0", "0.2.0"]),
+]
 STATES = pytest.mark.parametrize("out", ["finished", "interrupted"])
-
-
-@pytest.fixture(autouse=True)
-def stored(tmp_path, monkeypatch):
-    require(Path(HERE).is_dir(), "Linux")
-    with tarfile.open(Path(__file__).with_name(f"{OLD}.tar.xz")) as archive:
-        archive.extraction_filter = getattr(tarfile, "tar_filter", None)
-        archive.extractall(tmp_path)
-    monkeypatch.chdir(tmp_path)
 
 
 def resume(out, **changes):
@@ -85,10 +78,10 @@ def test_its_model_is_a_start_model():
     np.testing.assert_allclose(polarised(summary, "residual"), old, atol=1e-7)
 
 
-def test_an_interrupted_run_finishes_with_its_planes_and_says_who_made_each():
+def test_an_interrupted_run_finishes_with_its_planes_and_says_who_made_each(release):
     summary = resume("interrupted")
     assert summary["execution"]["planes_resumed"] == 2
-    assert versions(summary) == [OLD, OLD, polclean.__version__]
+    assert versions(summary) == [release, release, polclean.__version__]
     for kind in ("model", "residual", "image"):
         old = polarised(read_summary("finished"), kind)
         rounding = 1e-8 * (kind == "image")  # It is restored again, at the common beam.
@@ -97,7 +90,7 @@ def test_an_interrupted_run_finishes_with_its_planes_and_says_who_made_each():
     assert resume("interrupted") == summary
 
 
-def test_a_run_that_is_interrupted_again_keeps_the_planes_of_both_versions():
+def test_a_run_that_is_interrupted_again_keeps_the_planes_of_both_versions(release):
     def interrupt(state):
         if state.planes_done == 3:
             raise KeyboardInterrupt
@@ -106,7 +99,7 @@ def test_a_run_that_is_interrupted_again_keeps_the_planes_of_both_versions():
         resume("interrupted", progress=interrupt)
     summary = resume("interrupted")
     assert summary["execution"]["planes_resumed"] == 3
-    assert versions(summary) == [OLD, OLD, polclean.__version__]
+    assert versions(summary) == [release, release, polclean.__version__]
 
 
 def test_kept_planes_are_restored_again_if_this_version_finds_other_beams(monkeypatch):
@@ -118,21 +111,21 @@ def test_kept_planes_are_restored_again_if_this_version_finds_other_beams(monkey
     assert not np.allclose(polarised(summary, "image")[0], polarised(old, "image")[0])
 
 
-def test_a_plane_that_was_read_from_another_place_in_the_cube_is_cleaned_again():
+def test_a_plane_that_was_read_from_another_place_in_the_cube_is_cleaned_again(release):
     """0.1.0 counted Obit's spectral terms as channels, so its planes lie beside today's."""
-    saved = Checkpoints(next(Path("interrupted.partial/saved").glob("*/*.npz")).parent, OLD)
+    saved = Checkpoints(next(Path("interrupted.partial/saved").glob("*/*.npz")).parent, release)
     moved = saved.load(Plane(0, "QU"))
     moved.record |= {"channel": 1, "frequency_hz": None}
     saved.save(moved)
     summary = resume("interrupted")
-    assert versions(summary) == [OLD, polclean.__version__, polclean.__version__]
+    assert versions(summary) == [release, polclean.__version__, polclean.__version__]
     old = polarised(read_summary("finished"), "model")
     np.testing.assert_allclose(polarised(summary, "model"), old, atol=1e-6)
 
 
-def test_resuming_a_finished_run_changes_nothing(tmp_path):
+def test_resuming_a_finished_run_changes_nothing(release, tmp_path):
     before = snapshot(tmp_path)
-    assert resume("finished")["polclean_version"] == OLD
+    assert resume("finished")["polclean_version"] == release
     assert snapshot(tmp_path) == before
 
 
@@ -148,7 +141,7 @@ def test_a_changed_setting_or_input_is_still_refused(out):
 
 
 @STATES
-def test_a_later_version_may_add_a_setting_and_change_a_default(out, monkeypatch):
+def test_a_later_version_may_add_a_setting_and_change_a_default(release, out, monkeypatch):
     @dataclass(frozen=True, kw_only=True)
     class Later(Settings):
         added: int = parameter(1, "int", "", "algorithm")
@@ -156,18 +149,18 @@ def test_a_later_version_may_add_a_setting_and_change_a_default(out, monkeypatch
 
     for module in (identity, runner):
         monkeypatch.setattr(module, "Settings", Later)
-    monkeypatch.setitem(identity.FORMER_DEFAULTS[OLD], "pb_limit", 0.0)
+    monkeypatch.setitem(identity.FORMER_DEFAULTS[release], "pb_limit", 0.0)
     keywords = RUN | {"out": f"{HERE}/{out}", "resume": True}
     with pytest.raises(InputError, match="Cannot resume"):
         run_with(Later(**keywords, added=2))
-    assert run_with(Later(**keywords))["planes"][0].get("polclean_version", OLD) == OLD
+    assert run_with(Later(**keywords))["planes"][0].get("polclean_version", release) == release
 
 
-def test_the_task_resumes_both_a_finished_and_an_interrupted_call():
+def test_the_task_resumes_both_a_finished_and_an_interrupted_call(release):
     done = polclean_casa.polclean(**TASK, outprefix=f"{HERE}/task", resume=True)
-    assert done["summary"]["polclean_version"] == OLD
+    assert done["summary"]["polclean_version"] == release
     rest = polclean_casa.polclean(**TASK, outprefix=f"{HERE}/task-interrupted", resume=True)
-    assert versions(rest["summary"]) == [OLD, OLD, polclean.__version__]
+    assert versions(rest["summary"]) == [release, release, polclean.__version__]
 
 
 def test_saved_parameters_run_as_they_are(monkeypatch):

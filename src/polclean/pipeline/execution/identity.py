@@ -14,7 +14,7 @@ from polclean.settings import OPERATIONAL, Settings
 _VERSION = "polclean's version"
 #: The defaults that each release had and this one has not. What a release stored does not say
 #: whether a value was given, so it stands both for itself and for today's default.
-FORMER_DEFAULTS: dict[str, dict[str, Any]] = {"0.1.0": {"normalisation": "flat-sky"}}
+FORMER_DEFAULTS: dict[str, dict[str, Any]] = {"0.1.0": {"normalisation": "flat-sky"}, "0.2.0": {}}
 
 
 @dataclass(frozen=True)

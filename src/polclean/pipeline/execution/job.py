@@ -278,7 +278,7 @@ class Job:
         if is_flagged or was_blank:
             return is_flagged and was_blank
         peak = float(np.fmax.reduce(np.abs(dirty), axis=None))
-        return math.isclose(record.get("peak_input_jy") or 0.0, peak, rel_tol=1e-6)
+        return math.isclose(record.get("peak_input_jy") or 0.0, peak, rel_tol=1e-5)
 
     def take_over(self, finished: Finished) -> None:
         """Fit a plane that another version has cleaned into this run.

@@ -36,6 +36,14 @@ class ImagingJob(Job):
         finally:
             self.observations.gridded.clear()
 
+    def read_alike(self, finished: Finished) -> bool:
+        """The dirty image is gridded again, since versions differ in what they heed of a file."""
+        try:
+            self.observations.grid(finished.plane, self.settings.threads, lambda step, done: None)
+            return super().read_alike(finished)
+        finally:
+            self.observations.gridded.clear()
+
     @property
     def _files(self) -> str:
         return f"{self.observations.inputs.name}: "
