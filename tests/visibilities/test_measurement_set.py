@@ -7,7 +7,8 @@ import pytest
 
 from polclean import InputError
 from polclean.settings.visibilities import ImagingSettings
-from polclean.visibilities import Grid, Selection, casa_tables, check_model_column, save_model
+from polclean.visibilities import Grid, Selection, check_model_column, save_model
+from polclean.visibilities.ms import casa_tables
 from tests.support import ROOT, require_module, require_program
 from tests.visibilities.observations import (
     CELL,

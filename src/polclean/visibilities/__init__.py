@@ -3,7 +3,7 @@
 from polclean.visibilities.bands import Band
 from polclean.visibilities.grid import Coverage, Grid, choose_grid
 from polclean.visibilities.imaging import Imager, Residual, least_memory
-from polclean.visibilities.model_column import check_model_column, save_model
+from polclean.visibilities.ms.model_column import check_model_column, save_model
 from polclean.visibilities.selection import Selection, is_visibilities, open_visibilities
 
 __all__ = [

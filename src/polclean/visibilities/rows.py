@@ -26,8 +26,21 @@ class Field:
     name: str
     #: The phase centre's longitude and latitude, in degrees.
     direction: tuple[float, float]
-    #: As CASA names it: J2000, ICRS, B1950, GALACTIC and so on.
+    #: ICRS, GALACTIC, or an equinox: J2000 or J2020 in FK5, B1950 or B1900 in FK4. Any other
+    #: name is refused if the field is chosen.
     frame: str
+    #: Why it cannot be imaged, if it cannot. This follows the words "Field 3 of obs.ms".
+    refusal: str = ""
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How the sky's Stokes visibilities follow from those that `stokes.py` forms of a file's."""
+
+    #: They are multiplied by this: 2 where I = XX + YY.
+    scale: float = 1.0
+    #: This is added to the polarisation angle, in radians.
+    turn: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +96,11 @@ class VisibilityFile(ABC):
     start: float = 0.0
     #: The signs in the file that its data are not ready for imaging.
     warnings: list[str]
+    #: A sentence on each unusual convention that the file states, and that is honoured.
+    notes: list[str]
+
+    def convention(self, column: str, field: Field) -> Convention:
+        return Convention()
 
     def stored_in(self, column: str) -> list[Path]:
         """The files and folders on which images of `column` depend."""
@@ -93,6 +111,11 @@ class VisibilityFile(ABC):
         self, column: str, fields: Collection[int], channels: Mapping[int, Array]
     ) -> Iterator[Rows]:
         """Yield these fields' rows. `channels` holds rising indices, by index in `windows`."""
+
+
+def with_x_north(correlations: tuple[str, ...]) -> tuple[str, ...]:
+    """Give the IAU's names to the correlations of a file whose X lies east-west."""
+    return tuple(name.translate(str.maketrans("XY", "YX")) for name in correlations)
 
 
 def receptor_warnings(path: Path, degrees: Array, kinds: Collection[str]) -> list[str]:

@@ -15,7 +15,7 @@ from polclean.settings.quantities import select_channels
 from polclean.settings.visibilities import ImagingSettings, parse_uv_range
 from polclean.visibilities import stokes as feeds
 from polclean.visibilities.bands import Band, Spectrum
-from polclean.visibilities.measurement_set import MeasurementSet
+from polclean.visibilities.ms.reader import MeasurementSet
 from polclean.visibilities.rows import SPEED_OF_LIGHT, Array, Field, Rows, VisibilityFile, Window
 from polclean.visibilities.stokes import Samples
 
@@ -51,7 +51,7 @@ def open_visibilities(name: str | PathLike[str]) -> VisibilityFile:
     except OSError as error:
         raise InputError(f"{path} cannot be opened: {error.strerror}.") from None
     if head.startswith(b"SIMPLE"):
-        from polclean.visibilities.uvfits import Uvfits  # astropy is slow to import.
+        from polclean.visibilities.uvfits.reader import Uvfits  # astropy is slow to import.
 
         return Uvfits(path)
     advice = ""

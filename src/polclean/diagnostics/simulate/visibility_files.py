@@ -12,8 +12,9 @@ import numpy as np
 from astropy.io import fits
 
 from polclean.errors import InputError
-from polclean.visibilities import measurement_set, uvfits
+from polclean.visibilities.ms import subtables
 from polclean.visibilities.rows import SPEED_OF_LIGHT, Array, Rows
+from polclean.visibilities.uvfits import reader as uvfits
 
 _FITS_ORDER = {"R": ("RR", "LL", "RL", "LR"), "X": ("XX", "YY", "XY", "YX")}
 _TOPOCENTRIC = 5
@@ -182,7 +183,7 @@ def _main_columns(rows: Rows, window: int) -> dict[str, Array]:
 def _subtables(
     setup: Setup, windows: list[tuple[tuple[float, ...], tuple[str, ...]]], times: list[float]
 ) -> dict[str, list[dict[str, Any]]]:
-    codes = {name: code for code, name in measurement_set.CORRELATIONS.items()}
+    codes = {name: code for code, name in subtables.CORRELATIONS.items()}
     receptors = "RL" if windows[0][1][0][0] in "RL" else "XY"
     direction = np.radians([setup.direction])
     feed = {

@@ -17,7 +17,10 @@ from pathlib import Path
 import numpy as np
 
 from polclean.errors import InputError, PolcleanError
-from polclean.visibilities.casa_tables import (
+from polclean.visibilities.grid import Grid
+from polclean.visibilities.gridding import Gridder
+from polclean.visibilities.imaging import Reporter, room
+from polclean.visibilities.ms.casa_tables import (
     DESCRIPTION,
     LOCK,
     Table,
@@ -26,10 +29,7 @@ from polclean.visibilities.casa_tables import (
     stand_in,
     wait_for_lock,
 )
-from polclean.visibilities.grid import Grid
-from polclean.visibilities.gridding import Gridder
-from polclean.visibilities.imaging import Reporter, room
-from polclean.visibilities.measurement_set import MODEL, PRIVATE, MeasurementSet
+from polclean.visibilities.ms.reader import MODEL, PRIVATE, MeasurementSet
 from polclean.visibilities.rows import CHUNK, Array
 from polclean.visibilities.selection import LONGEST_BASELINE, Part, Selection
 from polclean.visibilities.stokes import replace_stokes

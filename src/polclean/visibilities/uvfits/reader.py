@@ -42,7 +42,7 @@ class Uvfits(VisibilityFile):
     format = "uvfits"
 
     def __init__(self, path: Path) -> None:
-        self.path, self.columns = path, ["DATA"]
+        self.path, self.columns, self.notes = path, ["DATA"], []
         with self._readable(), path.open("rb") as file:
             header = _header(file)
             if header is None:

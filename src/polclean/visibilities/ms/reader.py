@@ -1,30 +1,21 @@
 """Measurement sets."""
 
 import contextlib
-import math
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from polclean.errors import InputError
-from polclean.visibilities.casa_tables import Table, is_plain, manager_files, reading
+from polclean.visibilities.ms.casa_tables import Table, is_plain, manager_files, reading
+from polclean.visibilities.ms.subtables import DescribedSet
 from polclean.visibilities.rows import (
     CHUNK,
     Array,
-    Field,
     Rows,
-    VisibilityFile,
     Window,
-    receptor_warnings,
 )
 
-CORRELATIONS = dict(
-    enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1)
-)
-_FREQUENCY_FRAMES = dict(
-    enumerate(("SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC"))
-)
 MODEL = "MODEL_DATA"
 #: Columns of the model writer's own, which a killed run can leave behind.
 PRIVATE = "POLCLEAN_"
@@ -32,7 +23,7 @@ PRIVATE = "POLCLEAN_"
 _SCALARS = 2**18
 
 
-class MeasurementSet(VisibilityFile):
+class MeasurementSet(DescribedSet):
     format = "ms"
 
     def __init__(self, path: Path) -> None:
@@ -62,9 +53,7 @@ class MeasurementSet(VisibilityFile):
             used = [divmod(pair, 2**32) for pair in pairs]
             #: The DATA_DESC_ID of each of `windows`.
             self.setups = sorted({setup for setup, _ in used})
-            self.windows = self._windows(used)
-            self.fields = self._fields(sorted({field for _, field in used}))
-            self._read_instrument()
+            self._describe(main, used)
 
     @contextlib.contextmanager
     def readable(self) -> Iterator[None]:
@@ -95,60 +84,6 @@ class MeasurementSet(VisibilityFile):
 
     def _subtable(self, name: str) -> contextlib.AbstractContextManager[Table]:
         return reading(self._places.get(name, self.path / name))
-
-    def _windows(self, used: list[tuple[int, int]]) -> list[Window]:
-        windows = []
-        with (
-            self._subtable("DATA_DESCRIPTION") as setups,
-            self._subtable("SPECTRAL_WINDOW") as spectral,
-            self._subtable("POLARIZATION") as polarisation,
-        ):
-            for setup in self.setups:
-                number = int(setups.cell("SPECTRAL_WINDOW_ID", setup))
-                codes = polarisation.cell("CORR_TYPE", int(setups.cell("POLARIZATION_ID", setup)))
-                windows.append(
-                    Window(
-                        number,
-                        spectral.cell("CHAN_FREQ", number).astype(float),
-                        np.abs(spectral.cell("CHAN_WIDTH", number)),
-                        tuple(CORRELATIONS.get(code, f"type {code}") for code in codes.tolist()),
-                        _FREQUENCY_FRAMES.get(int(spectral.cell("MEAS_FREQ_REF", number)), ""),
-                        frozenset(field for its_setup, field in used if its_setup == setup),
-                    )
-                )
-        return windows
-
-    def _fields(self, numbers: list[int]) -> list[Field]:
-        fields = []
-        with self._subtable("FIELD") as table:
-            measure = table.tool.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-            for number in numbers:
-                frame = measure.get("Ref", "J2000")
-                if "VarRefCol" in measure:
-                    frame = table.cell(measure["VarRefCol"], number).item()
-                    names = zip(
-                        measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True
-                    )
-                    frame = {0: "J2000", 4: "B1950", 21: "ICRS", **dict(names)}.get(frame, frame)
-                longitude, latitude = map(math.degrees, table.cell("PHASE_DIR", number)[0])
-                name = str(table.cell("NAME", number))
-                fields.append(Field(number, name, (longitude % 360, latitude), str(frame)))
-        return fields
-
-    def _read_instrument(self) -> None:
-        """An image can be made without any of this."""
-        self.warnings = []
-        optional = contextlib.suppress(RuntimeError, OSError, IndexError, ValueError)
-        with optional, self._subtable("OBSERVATION") as table:
-            self.telescope = str(table.cell("TELESCOPE_NAME", 0))
-        with optional, self._subtable("ANTENNA") as table:
-            diameters = table.get("DISH_DIAMETER")
-            self.diameter = float(diameters[diameters > 0].min())
-        with optional, self._subtable("FEED") as table:
-            some = range(0, len(table), 1 + len(table) // 512)
-            angles = np.degrees([table.cell("RECEPTOR_ANGLE", row)[0] for row in some])
-            kinds = {str(table.cell("POLARIZATION_TYPE", row)[0]) for row in some}
-            self.warnings = receptor_warnings(self.path, angles, kinds)
 
     def read(
         self, column: str, fields: Collection[int], channels: Mapping[int, Array]
