@@ -50,3 +50,18 @@ def test_slightly_unequal_weights_leave_the_axis_even():
     found = whole.weighted(nominal, np.linspace(1, 1.1, 12))
     assert [band.centre for band in found] == [band.centre for band in nominal]
     assert found[0].equivalent[0] > nominal[0].equivalent[0]
+
+
+@given(st.lists(st.floats(0, 1.5), min_size=1, max_size=3), st.sampled_from([2, 4, 8]))
+def test_days_with_doppler_shifts_share_the_planes_evenly(shifts, count):
+    hz = 1e9 + 1e7 * np.add.outer([0, *shifts], np.arange(64)).ravel()
+    distinct, first = np.unique(hz, return_index=True)
+    bands = Spectrum(distinct, np.full(len(distinct), 1e7), first // 64).divide(count)
+    shares = [np.count_nonzero((hz >= band.lowest) & (hz <= band.highest)) for band in bands]
+    assert sum(shares) == len(hz) and max(shares) < 1.4 * min(shares)
+
+
+def test_a_channel_of_two_days_stays_in_one_plane():
+    hz = 1e9 + np.add.outer(1e7 * np.arange(7), [0, 5e4]).ravel()
+    bands = Spectrum(hz, np.full(14, 1e7), np.tile([0, 1], 7)).divide(2)
+    assert [(band.lowest, band.highest) for band in bands] == [(hz[0], hz[5]), (hz[6], hz[13])]

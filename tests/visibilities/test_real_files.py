@@ -49,7 +49,7 @@ def test_calibrated_uvfits_has_its_known_dirty_peak(data, name, millijanskys):
     ("name", "options", "samples", "rotated"),
     [
         ("alma_2field.ms", {"field": "J1423-7829"}, 22425, True),
-        ("askap.ms", {}, 285, True),
+        ("askap.ms", {}, 285, False),
         ("lofar.ms", {}, 928, True),
         ("lofar_bda.ms", {}, 635, True),
         ("lofar_dysco.ms", {}, 22606, True),

@@ -32,6 +32,7 @@ def visibility_facts(path: str) -> dict[str, Any]:
             }
             for window in file.windows
         ],
+        "conventions": list(file.notes),
         "warnings": list(file.warnings),
         "fields": [
             {
@@ -97,4 +98,5 @@ def visibility_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("  refused", field.get("refusal", "")))
     if max(len(facts["windows"]), len(facts["fields"])) > _MOST_LINES:
         rows.append(("and more", "--json lists every window and field"))
+    rows += [("convention", note) for note in facts["conventions"]]
     return rows + [("warning", warning) for warning in facts["warnings"]]

@@ -31,22 +31,43 @@ class Spectrum:
 
     frequencies: Array
     widths: Array
+    #: Which window each is from, if they are from several.
+    windows: Array | None = None
 
     def divide(self, count: int) -> list[Band]:
         """Planes of equally many channels, except that none spans a gap wider than itself."""
-        gaps = np.diff(self.frequencies) - (self.widths[:-1] + self.widths[1:]) / 2
+        starts = self._channel_starts()
+        starts = starts if len(starts) > count else np.arange(len(self.frequencies) + 1)
+        total, widths = len(starts) - 1, self.widths[starts[:-1]]
+        gaps = np.diff(self.frequencies[starts[:-1]]) - (widths[:-1] + widths[1:]) / 2
         usual = float(np.median(gaps)) if len(gaps) else 0.0
-        plane = (self.widths.mean() + usual) * len(self.frequencies) / count
+        plane = (widths.mean() + usual) * total / count
         widest = np.argsort(-gaps, kind="stable")[: count - 1]
-        edges = [0, *np.sort(widest[gaps[widest] - usual > plane] + 1), len(self.frequencies)]
+        is_gap = gaps[widest] - max(usual, 0) > max(plane, 0)
+        edges = [0, *np.sort(widest[is_gap] + 1), total]
         sizes, planes = np.diff(edges), np.ones(len(edges) - 1, int)
         for _ in range(count - len(planes)):
             planes[np.argmax(sizes / planes)] += 1
         return [
-            self._band(slice(start + n * size // many, start + (n + 1) * size // many))
-            for start, size, many in zip(edges, sizes, planes, strict=False)
+            self._band(slice(*starts[[first + n * size // many, first + (n + 1) * size // many]]))
+            for first, size, many in zip(edges, sizes, planes, strict=False)
             for n in range(many)
         ]
+
+    def _channel_starts(self) -> Array:
+        """Where each channel begins among the frequencies, and where the last ends.
+
+        Those of different windows are one channel if they overlap by more than half, as on two
+        days with a Doppler shift between them.
+        """
+        hz, begins = self.frequencies, np.ones(len(self.frequencies) + 1, bool)
+        if self.windows is not None:
+            first = 0
+            for n in 1 + np.flatnonzero(np.diff(hz) < self.widths[1:] / 2):
+                first = n - 1 if begins[n - 1] else first
+                is_near = hz[n] - hz[first] < min(self.widths[n], self.widths[first]) / 2
+                begins[n] = not is_near or self.windows[n] in self.windows[first:n]
+        return np.flatnonzero(begins)
 
     def weighted(self, bands: list[Band], weights: Array) -> list[Band]:
         """These planes, given each channel's weight. One that has no weight stays as it is."""

@@ -19,6 +19,9 @@ _PIXELS_PER_FRINGE = 5
 _SMALLEST, _ALWAYS_ALLOWED, _LARGEST = 128, 512, 4096
 #: In radians. The corners of a PSF of twice this width are still on the sky.
 _WIDEST = 0.7
+#: Baselines do not set the cell if they are under this part of the samples, and over so many
+#: octaves longer than the rest. Their u or v is damaged: even a satellite's are nearer.
+_STRAY, _APART, _OCTAVES = 0.01, 7, 64
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,17 @@ class Grid:
         """1 − n at the corners: what multiplies w in the phase."""
         radius = math.hypot(*self.shape) * self.cell / 2
         return radius**2 / (1 + math.sqrt(max(0.0, 1 - radius**2)))
+
+    def aliases(self, uvw: Array, frequencies: Array) -> Array | None:
+        """[row, channel]: where a fringe is too fine for the pixels. None if that is nowhere.
+
+        Away from the centre w makes fringes too. They may reach a cycle a pixel in the corners,
+        which also bounds the number of the gridder's planes in w.
+        """
+        corner = math.hypot(*self.shape) * self.cell / 2
+        metres = (np.abs(uvw) * [1, 1, corner / 2]).max(axis=1)
+        limits = 0.5 * SPEED_OF_LIGHT / (frequencies * self.cell)
+        return metres[:, None] >= limits if metres.max(initial=0) >= limits.min() else None
 
     def scale(self, samples: Samples) -> Array:
         """What turns metres into cycles per pixel, in each channel."""
@@ -62,15 +76,21 @@ class Coverage:
     @classmethod
     def of(cls, selection: Selection, whole: bool = True) -> "Coverage":
         """Read the selection, or only until something is usable. Refuse it if nothing is."""
-        count, shortest, longest = 0, math.inf, 0.0
+        shortest = math.inf
+        #: By octave of length: how many samples there are, and the longest.
+        counts, longest = np.zeros(_OCTAVES, int), np.zeros(_OCTAVES)
         sampled = np.zeros(2, bool)
         for _, samples in selection.read(selection.band, "QU"):
             good = samples.weights > 0
             sampled |= good.any(axis=(1, 2))
             metres = np.hypot(samples.uvw[:, 0], samples.uvw[:, 1])
             lengths = np.outer(metres, samples.frequencies / SPEED_OF_LIGHT)[good.any(axis=0)]
-            count += len(lengths)
-            shortest, longest = lengths.min(initial=shortest), lengths.max(initial=longest)
+            shortest = lengths.min(initial=shortest)
+            tops = np.where(good.any(axis=0), samples.frequencies, 0).max(axis=1)
+            tops *= metres / SPEED_OF_LIGHT
+            octaves = np.frexp(tops)[1].clip(0, _OCTAVES - 1)
+            np.add.at(counts, octaves, good.any(axis=0).sum(axis=1))
+            np.maximum.at(longest, octaves, tops)
             if sampled.all() and not whole:
                 break
         if not sampled.all():
@@ -82,7 +102,10 @@ class Coverage:
                 + " With `mode=separate`, a sample needs both RL and LR."
                 * selection.needs_both_hands
             )
-        return cls(count, float(shortest), float(longest))
+        held = np.flatnonzero(counts)
+        beyond = counts.sum() - np.cumsum(counts)[held[:-1]]
+        is_last = np.append((np.diff(held) > _APART) & (beyond < _STRAY * counts.sum()), True)
+        return cls(int(counts.sum()), float(shortest), float(longest[held[is_last.argmax()]]))
 
 
 def choose_grid(

@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from polclean.visibilities.rows import SPEED_OF_LIGHT, Array
 #: The best accuracy that ducc0 offers in single precision, with a margin.
 SINGLE_ACCURACY = 2e-5
 _SMALLEST = 32
+#: ducc0 counts channels in 16 bits, and wraps round without a word.
+_MOST_CHANNELS = 2**15
 
 
 class Gridder:
@@ -57,15 +60,18 @@ class Gridder:
     ) -> Array:
         """Return [y, x] from weighted values, [row, channel], to `accuracy` of the image's rms."""
         real, both = _types(accuracy)
-        image = self._call(
-            wgridder.vis2dirty,
-            uvw,
-            frequencies,
-            accuracy,
-            vis=values.astype(both, copy=False),
-            dirty=np.zeros(self._padded, real),
+        images = (
+            self._call(
+                wgridder.vis2dirty,
+                uvw,
+                frequencies[run],
+                accuracy,
+                vis=values[:, run].astype(both, copy=False),
+                dirty=np.zeros(self._padded, real),
+            )
+            for run in _runs(frequencies)
         )
-        return image[self._inner]
+        return reduce(np.add, images)[self._inner]
 
     def predict(
         self,
@@ -81,10 +87,10 @@ class Gridder:
         if model.any() and (wanted is None or wanted.any()):
             padded: Array = np.zeros(self._padded, real)
             padded[self._inner] = model
-            mask = None if wanted is None else wanted.view(np.uint8)
-            self._call(
-                wgridder.dirty2vis, uvw, frequencies, accuracy, dirty=padded, vis=values, mask=mask
-            )
+            for run in _runs(frequencies):
+                mask = None if wanted is None else wanted[:, run].view(np.uint8)
+                arrays = {"dirty": padded, "vis": values[:, run], "mask": mask}
+                self._call(wgridder.dirty2vis, uvw, frequencies[run], accuracy, **arrays)
         return values
 
     def w_phase(self, uvw: Array, frequencies: Array) -> float:
@@ -110,6 +116,10 @@ class Gridder:
         )
         self.seconds += time.perf_counter() - start
         return result
+
+
+def _runs(frequencies: Array) -> list[slice]:
+    return [slice(n, n + _MOST_CHANNELS) for n in range(0, len(frequencies), _MOST_CHANNELS)]
 
 
 def _types(accuracy: float) -> tuple[type, type]:

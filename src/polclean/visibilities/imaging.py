@@ -46,7 +46,7 @@ def room(grid: Grid, memory: float) -> float:
 class Residual:
     #: Q + iU, or a real image, in Jy/beam.
     image: Array
-    #: Thermal σ of Q or U in Jy/beam. None if too few samples have neighbours, or have no noise.
+    #: Thermal σ of Q or U in Jy/beam. None if too few samples have neighbours.
     noise: float | None
     #: The weighted mean of |V − model|² in Jy², which no good step raises.
     misfit: float
@@ -278,7 +278,7 @@ class Imager:
             if waiting and size + own[0].size > self._room:
                 yield _join(waiting)
                 size = 0
-            inverse = np.divide(weights, own, out=np.zeros(weights.shape), where=own > 0)
+            inverse = np.divide(weights, own, np.zeros(own.shape), where=own > 0, dtype=float)
             sums += [weights.sum(axis=(1, 2), dtype=float), (weights * inverse).sum(axis=(1, 2))]
             samples.weights = weights
             waiting.append(_Batch(samples, Differences.of(triples, own, weights)))

@@ -136,10 +136,12 @@ class NoiseMeter:
 
     def sigma(self, nominal: Array) -> float | None:
         """Return σ in Jy/beam. `nominal` is each image's variance if the weights were 1/σ²."""
+        if self._counts[0].min() < _FEWEST:
+            return None
         own, circular = (
             float(np.sqrt(np.mean(nominal * sums / shares)))
             if counts.min() >= _FEWEST and shares.all()
             else 0.0
             for sums, shares, counts in zip(self._sums, self._shares, self._counts, strict=True)
         )
-        return (circular if _COPIED * own < circular < own else own) or None
+        return circular if _COPIED * own < circular < own else own

@@ -31,6 +31,8 @@ class Field:
     frame: str
     #: Why it cannot be imaged, if it cannot. This follows the words "Field 3 of obs.ms".
     refusal: str = ""
+    #: A sentence on how its direction was found, if that is unusual.
+    note: str = ""
 
 
 @dataclass(frozen=True)

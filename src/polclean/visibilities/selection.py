@@ -3,8 +3,10 @@
 import contextlib
 import copy
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 
@@ -16,13 +18,32 @@ from polclean.settings.visibilities import ImagingSettings, parse_uv_range
 from polclean.visibilities import stokes as feeds
 from polclean.visibilities.bands import Band, Spectrum
 from polclean.visibilities.ms.reader import MeasurementSet
-from polclean.visibilities.rows import SPEED_OF_LIGHT, Array, Field, Rows, VisibilityFile, Window
+from polclean.visibilities.rows import (
+    SPEED_OF_LIGHT,
+    Array,
+    Convention,
+    Field,
+    Rows,
+    VisibilityFile,
+    Window,
+)
 from polclean.visibilities.stokes import Samples
 
-FRAMES = ("J2000", "ICRS", "B1950", "GALACTIC")
+_FRAME = re.compile(r"ICRS|GALACTIC|[JB][12]\d{3}(\.\d+)?")
+#: The north celestial pole's Galactic longitude and latitude, in degrees.
+_CELESTIAL_POLE = (122.93192, 27.12825)
 _LISTED = 20
 #: In metres. No baseline is as long as the way to the Sun, so such a row is damaged.
 LONGEST_BASELINE = 1.5e11
+#: A |w| of this many times the projected baseline would put the source 0.06° above the horizon.
+_STEEPEST = 1e3
+
+
+def is_sound(uvw: Array) -> Array:
+    """[row]: whether an array can have had these baselines, which are in metres."""
+    with np.errstate(all="ignore"):
+        across, along = np.hypot(uvw[:, 0], uvw[:, 1]), np.abs(uvw[:, 2])
+        return (along < _STEEPEST * across) & (across + along < LONGEST_BASELINE)
 
 
 def is_visibilities(path: Path) -> bool:
@@ -76,6 +97,20 @@ class Part:
     def windows(self) -> list[Window]:
         return [self.file.windows[index] for index in self.channels]
 
+    @property
+    def convention(self) -> Convention:
+        """Correlations count angles from the celestial pole, and an image from its own north."""
+        own, field = self.file.convention(self.column, self.fields[0]), self.fields[0]
+        if field.frame != "GALACTIC":
+            return own
+        (east, north), (pole_east, pole_north) = np.radians([field.direction, _CELESTIAL_POLE])
+        across = np.cos(north) * np.tan(pole_north) - np.sin(north) * np.cos(pole_east - east)
+        return replace(own, turn=own.turn + math.atan2(np.sin(pole_east - east), across))
+
+    def rows(self, band: Band) -> Iterator[Rows]:
+        if channels := self.within(band):
+            yield from self.file.read(self.column, [f.number for f in self.fields], channels)
+
     def within(self, band: Band) -> dict[int, Array]:
         found = {}
         for index, chosen in self.channels.items():
@@ -110,6 +145,19 @@ class Selection:
         self.single_hands = is_circular and single_hands
         self.needs_both_hands = is_circular and not single_hands
         self.warnings = [warning for file in files for warning in file.warnings]
+        #: What was made of the files' unusual conventions.
+        self.notes = [note for file in files for note in file.notes]
+        self.notes += filter(None, [self.field.note])
+        if self.field.frame == "GALACTIC":
+            self.notes.append("The polarisation angle is turned, to count from Galactic north.")
+        frames = sorted({window.frame for window in windows} - {""})
+        if len(frames) > 1:
+            raise InputError(
+                f"{self.name} has frequencies in several frames: {' and '.join(frames)}. Choose "
+                "windows of one with `spw`, or convert them with CASA's mstransform."
+            )
+        #: FITS's name for the frame of the frequencies.
+        self.spectral_frame = frames[0] if frames else "TOPOCENT"
         self._spectrum = _spectrum_of(self.parts)
         if settings.channels_out > (count := len(self._spectrum.frequencies)):
             raise InputError(
@@ -169,18 +217,62 @@ class Selection:
     def read(self, band: Band, stokes: str) -> Iterator[tuple[Rows, Samples]]:
         """Yield chunks, each as it was read and as Stokes visibilities."""
         for part in self.parts:
-            if channels := part.within(band):
-                for rows in part.file.read(part.column, [f.number for f in part.fields], channels):
-                    yield rows, feeds.form(rows, stokes, self._usable(rows), self.single_hands)
+            convention = part.convention
+            for rows in part.rows(band):
+                if (zero := rows.data == 0).any():
+                    zero &= [name not in self._true_zeros for name in rows.correlations]
+                    rows.flags = rows.flags | zero
+                samples = feeds.form(rows, stokes, self._usable(rows), self.single_hands)
+                feeds.to_sky(samples, convention)
+                yield rows, samples
+
+    def zero_warnings(self, stokes: str) -> list[str]:
+        """Name the correlations of these Stokes parameters that hold nothing but zeros."""
+        needed = {
+            name
+            for part in self.parts
+            for window in part.windows
+            for group in re.findall("QU|I|V", stokes)
+            for name in feeds.correlations_of(group, window.correlations)
+        }
+        if not (names := sorted(needed & self._true_zeros)):
+            return []
+        return [
+            f"{self.name} has only exact zeros in {' and '.join(names)}. That is right for a "
+            "noiseless simulation. In an observation those correlations were lost, as when a "
+            "calibration keeps only the parallel hands, and the polarisation is wrong."
+        ]
+
+    @cached_property
+    def _true_zeros(self) -> frozenset[str]:
+        """The correlations whose zeros are data, since they hold nothing else.
+
+        Any other exact zero is a sample that some program has dropped and not flagged. One chunk
+        is enough to tell, unless a correlation is empty.
+        """
+        left = {name for part in self.parts for w in part.windows for name in w.correlations}
+        unflagged = set()
+        for rows in (rows for part in self.parts for rows in part.rows(self.band)):
+            usable = self._usable(rows)
+            for index, name in enumerate(rows.correlations):
+                if name in left and (good := usable & feeds.is_unflagged(rows, index)).any():
+                    unflagged.add(name)
+                    if rows.data[..., index][good].any():
+                        left.remove(name)
+            if not left:
+                break
+        zeros = left & unflagged
+        # No sky makes one cross hand zero and not the other.
+        for pair in ({"RL", "LR"}, {"XY", "YX"}):
+            if pair & unflagged - left:
+                zeros -= pair
+        return frozenset(zeros)
 
     def _usable(self, rows: Rows) -> Array:
         """[row, channel]: the cross-correlations within the uv range. Others get a uvw of zero."""
-        u, v, w = rows.uvw.T
-        with np.errstate(all="ignore"):
-            metres = np.sqrt(u * u + v * v)
-            good = (metres > 0) & (metres + np.abs(w) < LONGEST_BASELINE)
-        good &= rows.antennas[:, 0] != rows.antennas[:, 1]
+        good = is_sound(rows.uvw) & (rows.antennas[:, 0] != rows.antennas[:, 1])
         rows.uvw[~good] = 0
+        metres = np.hypot(rows.uvw[:, 0], rows.uvw[:, 1])
         usable = np.repeat(good[:, None], len(rows.frequencies), 1)
         for limit, inside in zip(
             self._uv_range or (), (np.greater_equal, np.less_equal), strict=False
@@ -195,20 +287,24 @@ def _spectrum_of(parts: Sequence[Part]) -> Spectrum:
     every = np.concatenate([window.frequencies[channels] for window, channels in chosen])
     frequencies, first = np.unique(every, return_index=True)
     widths = np.concatenate([window.widths[channels] for window, channels in chosen])[first]
-    return Spectrum(frequencies, np.nan_to_num(widths, posinf=0))
+    windows = np.repeat(np.arange(len(chosen)), [len(channels) for _, channels in chosen])[first]
+    return Spectrum(frequencies, np.nan_to_num(widths, posinf=0), windows)
 
 
 def _select(file: VisibilityFile, settings: ImagingSettings) -> Part:
     fields = _choose_fields(file, settings.field)
     for field in fields:
+        if field.refusal:
+            raise InputError(f"Field {_label(field)} of {file.path} {field.refusal}")
         if (
-            field.frame not in FRAMES
+            not _FRAME.fullmatch(field.frame)
             or not math.isfinite(field.direction[0])
             or not abs(field.direction[1]) <= 90
         ):
             raise InputError(
                 f"{file.path} has its phase centre at {field.direction} in {field.frame}. "
-                f"A fixed direction in {', '.join(FRAMES[:-1])} or {FRAMES[-1]} is needed."
+                "A direction in J2000, ICRS, B1950 or GALACTIC is needed: convert it with CASA's "
+                "phaseshift or fixplanets."
             )
     numbers = {field.number for field in fields}
     windows = {index: w for index, w in enumerate(file.windows) if w.fields & numbers}

@@ -8,12 +8,13 @@ and a `hand` h of +1 or −1. It holds q = Q + ihU and u = U − ihQ, so that gr
 images gives the real and imaginary parts of the right complex image.
 """
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from polclean.visibilities.rows import Array, Rows
+from polclean.visibilities.rows import Array, Convention, Rows
 
 #: Each Stokes parameter as a sum of correlations, for each kind of feed.
 _RECIPES: dict[str, list[dict[str, complex]]] = {
@@ -55,6 +56,20 @@ def _recipe(name: str, correlations: Collection[str]) -> dict[str, complex]:
     return next((terms for terms in _RECIPES[name] if terms.keys() <= set(correlations)), {})
 
 
+def correlations_of(stokes: str, correlations: Collection[str]) -> set[str]:
+    """Those that go into these Stokes parameters."""
+    if stokes == "QU" and is_circular(correlations):
+        return {"RL", "LR"} & set(correlations)
+    return {term for name in stokes for term in _recipe(name, correlations)}
+
+
+def is_unflagged(rows: Rows, index: int) -> Array:
+    """[row, channel]: where one correlation has a finite value and a positive weight."""
+    weights = rows.weights[..., index]
+    good = ~rows.flags[..., index] & (weights > 0) & (weights < np.inf)
+    return good & np.isfinite(rows.data[..., index])
+
+
 def form(rows: Rows, stokes: str, usable: Array, single_hands: bool = True) -> Samples:
     """Combine the correlations where `usable`, which is [row, channel], with the lesser weight."""
     shape = rows.data.shape[:2]
@@ -71,7 +86,7 @@ def form(rows: Rows, stokes: str, usable: Array, single_hands: bool = True) -> S
             if single_hands and single.any():
                 hands = single
                 values *= np.where(single, np.float32(1), np.float32(0.5))
-                weights[0] += (single != 0) * (right + left) / 2
+                weights[0] += (single != 0) * (right / 2 + left / 2)
             else:
                 values *= np.float32(0.5)
         else:
@@ -95,7 +110,7 @@ def _correlation(rows: Rows, name: str, usable: Array) -> tuple[Array, Array]:
         return np.zeros(usable.shape, np.complex64), np.zeros(usable.shape, np.float32)
     index = rows.correlations.index(name)
     data, weights = rows.data[..., index].copy(), rows.weights[..., index].copy()
-    good = usable & ~rows.flags[..., index] & (weights > 0) & (weights < np.inf) & np.isfinite(data)
+    good = usable & is_unflagged(rows, index)
     if not good.all():
         data[~good], weights[~good] = 0, 0
     return data, weights
@@ -112,6 +127,31 @@ def _rising(samples: Samples) -> Samples:
         samples.weights.take(order, -1),
         None if samples.hands is None else samples.hands.take(order, -1),
     )
+
+
+def to_sky(samples: Samples, convention: Convention) -> None:
+    """Bring what `form` gives to the IAU's conventions."""
+    values = samples.values
+    if len(values) == 2 and convention.turn:
+        if len(samples.weights) == 2:  # Each of the sky's Q and U needs both of the file's.
+            samples.weights = samples.weights.min(axis=0, keepdims=True)
+            np.copyto(values, 0, where=samples.weights == 0)
+        values[:] = _turned(*values, convention.turn)
+    if convention.scale != 1:
+        values *= np.float32(convention.scale)
+
+
+def from_sky(model: Mapping[str, Array], convention: Convention) -> dict[str, Array]:
+    """The inverse, for a model's images or visibilities by Stokes parameter."""
+    found = {name: values / convention.scale for name, values in model.items()}
+    if convention.turn and "Q" in found:
+        found["Q"], found["U"] = _turned(found["Q"], found["U"], -convention.turn)
+    return found
+
+
+def _turned(q: Array, u: Array, angle: float) -> tuple[Array, Array]:
+    cos, sin = math.cos(2 * angle), math.sin(2 * angle)
+    return cos * q - sin * u, sin * q + cos * u
 
 
 def as_measured(model: Array, hands: Array | None) -> Array:

@@ -40,10 +40,8 @@ class Weighting:
         return bool(self.table.any(axis=1).all())
 
     def drop_too_long(self, samples: Samples) -> None:
-        """Take the weight from samples that are off the uv grid, as they would be aliased."""
-        if np.abs(samples.uvw[:, :2]).max() * self._grid.scale(samples)[-1] > 0.499:
-            u, v = self._grid.cycles(samples)
-            outside = np.maximum(np.abs(u), np.abs(v)) >= 0.5
+        """Take the weight from samples whose fringes the pixels would alias."""
+        if (outside := self._grid.aliases(samples.uvw, samples.frequencies)) is not None:
             samples.weights[:, outside] = 0
 
     def count(self, samples: Samples) -> None:

@@ -99,7 +99,8 @@ class Channel:
 
     @property
     def noise(self) -> float | None:
-        return self.residual.noise and max(self.residual.noise, self.peak / _DYNAMIC_RANGE)
+        noise = self.residual.noise
+        return None if noise is None else max(noise, self.peak / _DYNAMIC_RANGE)
 
 
 class OwnCycles:

@@ -20,12 +20,6 @@ from polclean.settings.quantities import format_angle
 from polclean.visibilities import Grid, Selection, check_model_column, choose_grid, least_memory
 from polclean.visibilities.imaging import BYTES_PER_SAMPLE
 
-_SKY_FRAMES: dict[str, dict[str, Any]] = {
-    "J2000": {},
-    "ICRS": {"frame": "ICRS", "equinox": None},
-    "B1950": {"frame": "FK4", "equinox": 1950.0},
-    "GALACTIC": {"longitude": "GLON", "frame": "", "equinox": None},
-}
 #: Bytes per pixel that a plane keeps through its cycles: two PSFs of twice the size, the dirty
 #: image, and the present and the last model and residual.
 _KEPT_BYTES = 120
@@ -86,6 +80,7 @@ class VisibilityInputs(Inputs):
             "vis": _one_or_all(self._files),
             "data_column": _one_or_all([part.column for part in parts]),
             "field": field.name,
+            "conventions": self.selection.notes,
             "cell_arcsec": math.degrees(self.grid.cell) * 3600,
             **super().describe(),
             "format": parts[0].file.format,
@@ -99,7 +94,7 @@ class VisibilityInputs(Inputs):
         return (
             f"Imaging {columns} of field {self.selection.field.name!r}, at {' to '.join(ends)} "
             f"MHz, with cells of {cell}."
-        )
+        ) + "".join(f" {note}" for note in self.selection.notes)
 
     def work(self, planes: int) -> int:
         samples = self.selection.most_samples(self.selection.band)
@@ -139,7 +134,7 @@ def find_visibilities(settings: RunSettings) -> VisibilityInputs:
     inputs = with_companions(inputs, settings)
     checks.refuse_mismatched_images(inputs)
     refuse_unless_cube(inputs, settings)
-    warnings = [*selection.warnings, *settings.idle()]
+    warnings = [*selection.warnings, *selection.zero_warnings(settings.stokes), *settings.idle()]
     if settings.save_model and "I" not in settings.stokes:
         warnings += [
             f"The model in {part.file.path} will have no Stokes I, which self-calibration needs. "
@@ -170,13 +165,21 @@ def image_header(
     return replace(
         header,
         axes=(*header.axes, spectral),
-        sky=replace(header.sky, **_SKY_FRAMES[field.frame]),
+        sky=replace(header.sky, **_sky_frame(field.frame)),
         unit="Jy/beam",
-        spectral_frame=first.windows[0].frame or "TOPOCENT",
+        spectral_frame=selection.spectral_frame,
         provenance=Provenance(
             field.name, first.file.telescope, mjd=start if 0 < start < 1e6 else None
         ),
     )
+
+
+def _sky_frame(name: str) -> dict[str, Any]:
+    if name == "GALACTIC":
+        return {"longitude": "GLON", "frame": "", "equinox": None}
+    if name == "ICRS":
+        return {"frame": name, "equinox": None}
+    return {"frame": "FK5" if name[0] == "J" else "FK4", "equinox": float(name[1:])}
 
 
 def _one_or_all(names: list[str]) -> str | list[str]:
