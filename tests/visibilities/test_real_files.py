@@ -4,10 +4,12 @@ import tarfile
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from polclean import InputError
 from polclean.settings.visibilities import ImagingSettings
-from polclean.visibilities import Imager, Selection, choose_grid
+from polclean.visibilities import Imager, Selection, choose_grid, is_visibilities
+from polclean.visibilities.selection import open_visibilities
 from tests.support import require_module
 
 
@@ -91,3 +93,26 @@ def test_sigma_is_that_of_another_programs_simulation(data, tmp_path, name):
         robust=robust or None,
     )
     assert imager.residual().noise == pytest.approx(case["sigma"], rel=0.05)
+
+
+def test_a_compressed_uv_table_holds_what_astropy_finds_in_it(data):
+    path = data / "visibilities/layouts/obit.uvtab"
+    assert is_visibilities(path)
+    file = open_visibilities(path)
+    assert [(f.name, f.frame) for f in file.fields] == [("C346R424", "J2000")]
+    assert [w.frequencies[3] for w in file.windows] == pytest.approx([1364.9e6, 1435.1e6])
+    (rows,) = file.read("DATA", [4], dict.fromkeys((0, 1), np.arange(7)))
+    table = fits.getdata(path, "AIPS UV")
+    stored = table["VISIBILITIES"].reshape(-1, 14, 2, 2)
+    good = stored[..., 0] != -32767
+    assert np.array_equal(np.isfinite(rows.data), good)
+    assert np.allclose(rows.data[good], (stored @ [1, 1j] * table["SCALE"][:, None, None])[good])
+    assert np.array_equal(rows.weights[:, 3, 1], table["WEIGHT"])
+    assert np.allclose(rows.uvw[:, 0], table["UU---SIN"] * 299_792_458.0)
+    with pytest.raises(InputError, match="has only RR LL"):
+        image(path)
+
+
+def test_miriads_export_of_atca_correlations_names_the_right_command(data):
+    (warning,) = open_visibilities(data / "visibilities/layouts/atca_1934.uvfits").warnings
+    assert "'fits op=uvout stokes=i,q,u,v'" in warning

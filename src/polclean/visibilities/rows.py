@@ -120,15 +120,27 @@ def with_x_north(correlations: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(name.translate(str.maketrans("XY", "YX")) for name in correlations)
 
 
-def receptor_warnings(path: Path, degrees: Array, kinds: Collection[str]) -> list[str]:
-    """Judge the antennas' first receptors: their angles, and their kinds (R, L, X or Y)."""
+def receptor_warnings(
+    path: Path,
+    degrees: Array,
+    kinds: Collection[str],
+    correlations: Collection[str] = (),
+    advice: str = "",
+) -> list[str]:
+    """Judge the antennas' first receptors: their angles, and their kinds (R, L, X or Y).
+
+    They say nothing of `correlations` that are Stokes parameters. `advice` is the way out.
+    """
+    if correlations and set(correlations) <= set("IQUV"):
+        return []
     warnings = []
     turned = np.abs((degrees + 90) % 180 - 90) > 0.5
     if turned.any():
         warnings.append(
             f"{path} has receptors that are rotated by {degrees[turned][0]:.4g}°. polclean does "
             "not correct for that: unless calibration has turned the data to the sky's frame, "
-            "the polarisation angle is wrong."
+            "the polarisation angles, the polarised fluxes and the sign of the RM can be wrong. "
+            + (advice or "In CASA, applycal(parang=True) turns them.")
         )
     if set(kinds) & set("RL") and set(kinds) & set("XY"):
         warnings.append(

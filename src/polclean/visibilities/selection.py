@@ -28,6 +28,7 @@ from polclean.visibilities.rows import (
     Window,
 )
 from polclean.visibilities.stokes import Samples
+from polclean.visibilities.uvfits.recognising import is_uvfits
 
 _FRAME = re.compile(r"ICRS|GALACTIC|[JB][12]\d{3}(\.\d+)?")
 #: The north celestial pole's Galactic longitude and latitude, in degrees.
@@ -48,15 +49,13 @@ def is_sound(uvw: Array) -> Array:
 
 def is_visibilities(path: Path) -> bool:
     """Whether this is a measurement set or UVFITS, by its content."""
+    if not path.is_dir():
+        return is_uvfits(path)
     try:
-        with (path / "table.dat" if path.is_dir() else path).open("rb") as file:
-            head = file.read(2880 * 4)
+        with (path / "table.dat").open("rb") as file:
+            return (path / "DATA_DESCRIPTION").is_dir() or b"RefTable" in file.read(64)
     except OSError:
         return False
-    if path.is_dir():
-        return (path / "DATA_DESCRIPTION").is_dir() or b"RefTable" in head[:64]
-    cards = [head[at : at + 80].split(b"/")[0].split() for at in range(0, len(head), 80)]
-    return head.startswith(b"SIMPLE") and [b"GROUPS", b"=", b"T"] in cards
 
 
 def open_visibilities(name: str | PathLike[str]) -> VisibilityFile:
@@ -79,7 +78,7 @@ def open_visibilities(name: str | PathLike[str]) -> VisibilityFile:
     if head.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"BZh", b"PK")):
         advice = " It is compressed: unpack it first."
     elif path.is_dir() and (path / "visdata").exists():
-        advice = " Export a MIRIAD data set with 'fits op=uvout'."
+        advice = " Export a MIRIAD data set with 'fits op=uvout stokes=i,q,u,v'."
     raise InputError(f"{path} is neither a measurement set nor UVFITS.{advice}")
 
 
