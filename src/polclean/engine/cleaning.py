@@ -29,6 +29,7 @@ from polclean.engine.significance.missing_data import half_lost, padding
 from polclean.engine.workspace import Workspace
 from polclean.errors import InputError
 from polclean.settings import CleanSettings
+from polclean.settings.quantities import in_hertz
 
 
 def clean(
@@ -62,8 +63,8 @@ def clean(
     noise_only
         An image with the same noise and no sky, such as Stokes V, from which `auto` takes σ.
     frequencies
-        Of each channel in Hz, for ``faraday=True``. The channels are taken to be as wide as they
-        are apart.
+        Of each channel in Hz, or as an astropy quantity, for ``faraday=True``. The channels are
+        taken to be as wide as they are apart.
     progress
         Called with a `Progress` after each cycle.
     **settings
@@ -134,6 +135,7 @@ def _channels(
         raise InputError(f"`{asked}` needs a cube [channel, y, x], not shape {cube.shape}")
     if settings.faraday and cube.dtype.kind != "c":
         raise InputError(f"`faraday` needs a complex cube, Q + iU, not one of {cube.dtype}")
+    frequencies = in_hertz(frequencies, "frequencies")
     hz = [None] * len(cube) if frequencies is None else numeric(frequencies, "frequencies").ravel()
     if len(hz) != len(cube):
         raise InputError(f"there are {len(hz)} `frequencies` for {len(cube)} channels")

@@ -7,6 +7,8 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from polclean.settings.quantities import in_hertz
+
 Array = NDArray[Any]
 StopReason = Literal["threshold", "niter", "diverged", "stalled", "empty_mask", "blank"]
 
@@ -59,8 +61,13 @@ class Observation:
     #: σ of this plane, where it is known. It takes the place of the setting `noise`.
     noise: float | None = None
     #: The channel's centre and width in Hz, for `faraday`. The width defaults to the spacing.
+    #: Astropy quantities are converted.
     frequency: float | None = None
     bandwidth: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("frequency", "bandwidth"):
+            object.__setattr__(self, name, in_hertz(getattr(self, name), name))
 
 
 @dataclass(frozen=True)

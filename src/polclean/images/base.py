@@ -61,6 +61,10 @@ class Image(ABC):
             plane *= self._scale
         return np.ascontiguousarray(_oriented(self.header, plane))
 
+    def magnification(self, channel: int) -> float:
+        """Return how many pixels of a plane, as it is read, one stored pixel spans."""
+        return 1.0
+
     def close(self) -> None:
         with self._lock:
             self._closed = True
@@ -204,12 +208,11 @@ class ImageWriter(ABC):
                 f"(cellscal 1/F: up to {moved:.2g} pixels); choose evenly spaced `channels`"
             )
         if cls.format not in ("miriad", header.format) and moved > TOLERANCE:
-            # Regridded inputs would no longer match their PSF, which has one plane for all.
             raise InputError(
                 f"the {cls.format.upper()} format cannot hold cells that scale with frequency "
                 f"(cellscal 1/F: up to {moved:.2g} pixels); use --format "
-                f"{header.format or 'miriad'} and --restoring-beam common, without --rmtools, then "
-                "regrid the restored cubes (not the inputs) with MIRIAD's regrid options=noscale"
+                f"{header.format or 'miriad'}, or add --rmtools or --faraday, which put all "
+                "channels on one grid"
             )
 
     def _in_usual_order(self, header: Header) -> Header:

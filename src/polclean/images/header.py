@@ -62,6 +62,8 @@ class Header:
     u_is_negated: bool = False
     #: False for an image whose noise is no longer the one that `native` may state.
     has_native_noise: bool = field(default=True, kw_only=True)
+    #: The part of the step between channels that a channel's data cover.
+    channel_fill: float = field(default=1.0, kw_only=True)
     provenance: Provenance = Provenance()
     history: tuple[str, ...] = field(default=(), repr=False)
     #: The format that the header came from, and its own record, which products in it copy.
@@ -281,6 +283,11 @@ def assign_roles(ctypes: Sequence[str], sizes: Sequence[int]) -> list[Role]:
             "but is neither spectral nor Stokes; name the axis, or take one plane of it"
         )
     return roles
+
+
+def line_fill(width: float, step: float, is_cube: bool) -> float:
+    """Return `channel_fill` from MIRIAD's line type. A plane imaged alone states its own width."""
+    return abs(width / step) if is_cube and 0 < abs(width) < abs(step) else 1.0
 
 
 def check_size(axes: Sequence[Axis]) -> None:

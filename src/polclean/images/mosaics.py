@@ -60,7 +60,7 @@ def read_pointings(dirty: Image, psf: Image, channel: int = 0) -> list[MosaicPoi
             "wrote with this mosaic"
         )
     with reading(psf.path):
-        footprints = _footprints(fields, dirty.header, channel, psf.header.shape)
+        footprints = _footprints(fields, dirty, channel, psf.header.shape)
     total, gain = _total_and_gain(fields, footprints, dirty.header)
     to_sky, scale = _ratio(np.ones(gain.shape), gain), _ratio(gain, total)
     own = channel if role == "pointing" and psf.header.nchan > 1 else 0
@@ -90,7 +90,7 @@ def mosaic_gain(image: Image, channel: int = 0) -> Array:
 def _sensitivity(image: Image, channel: int) -> tuple[Array, Array]:
     fields = _fields(image)
     with reading(image.path):
-        footprints = _footprints(fields, image.header, channel, (1, 1))
+        footprints = _footprints(fields, image, channel, (1, 1))
     return _total_and_gain(fields, footprints, image.header)
 
 
@@ -115,8 +115,9 @@ def _ratio(above: Array, below: Array) -> Array:
 
 
 def _footprints(
-    fields: list[Field], header: Header, channel: int, psf_shape: tuple[int, int]
+    fields: list[Field], image: Image, channel: int, psf_shape: tuple[int, int]
 ) -> list[_Footprint]:
+    header = image.header
     header.check_plane(channel, 0)
     frequencies = header.frequencies
     if frequencies is None or not header.sky.longitude:
@@ -131,7 +132,8 @@ def _footprints(
         if not np.isfinite([centre, heading]).all():
             continue
         beam = beams[field.primary_beam]
-        sides = centre, field.half_size, beam.radius / cells, psf_shape[::-1], header.shape[::-1]
+        half_size = np.multiply(field.half_size, image.magnification(channel))
+        sides = centre, half_size, beam.radius / cells, psf_shape[::-1], header.shape[::-1]
         (x, in_x), (y, in_y) = (_extent(*side) for side in zip(*sides, strict=True))
         if not (in_x.any() and in_y.any()):
             continue
@@ -149,7 +151,7 @@ def _names(fields: list[Field]) -> list[str]:
     return sorted({field.primary_beam for field in fields})
 
 
-def _extent(centre: float, half: int, radius: float, psf: int, size: int) -> tuple[Array, Array]:
+def _extent(centre: float, half: float, radius: float, psf: int, size: int) -> tuple[Array, Array]:
     """Along one axis, return the pixels that a pointing sees, and which of them it images.
 
     It sees what its primary beam covers, as far as its PSF reaches into its own image.

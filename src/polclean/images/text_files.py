@@ -11,6 +11,7 @@ from polclean.errors import InputError
 from polclean.images.axes import Array
 from polclean.images.base import reading
 from polclean.images.units import si_per
+from polclean.settings.quantities import LOWEST_FREQUENCY
 
 MAX_BYTES = 2**24
 _ENCODINGS = {
@@ -22,8 +23,6 @@ _ENCODINGS = {
 # What word processors and web pages make of plain characters.
 _PLAIN = str.maketrans("\xa0\u202f\u2009−–″′”“’‘\x1a", "   --\"'\"\"''\n", "\ufeff\u200b")
 _FREQUENCY = re.compile(r"(\+?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)([kmgt]?hz)?")
-#: In Hz. The ionosphere passes nothing lower, so a smaller number is in another unit.
-_LOWEST = 1e6
 
 
 def read_text(path: Path) -> str:
@@ -64,7 +63,7 @@ def read_frequencies(path: str | os.PathLike[str], count: int) -> Array:
 def _frequency(word: str, line: int) -> float:
     match = _FREQUENCY.fullmatch(word)
     hz = float(match[1]) * si_per(match[2] or "", "Hz") if match else np.nan
-    if not (0 if match and match[2] else _LOWEST) < hz < np.inf:
+    if not (0 if match and match[2] else LOWEST_FREQUENCY) < hz < np.inf:
         raise InputError(
             f"line {line}: {word[:40]!r} is not a radio frequency in Hz; write 1.4e9 or 1.4GHz, "
             "and start a heading with #"

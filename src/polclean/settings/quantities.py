@@ -2,11 +2,14 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
+from typing import Any
 
 from polclean.errors import InputError
 
+#: In Hz. The ionosphere passes nothing lower, so a smaller number is in another unit.
+LOWEST_FREQUENCY = 1e6
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", re.ASCII | re.S)
 _PER_BEAM = re.compile(r"(?:\s?/\s?beam|[ .]beam\^?-1)$", re.IGNORECASE)
 _CHANNELS = re.compile(
@@ -42,6 +45,31 @@ def parse_flux(value: object) -> float:
 def parse_angle(value: object) -> float:
     """Return degrees from a text such as ``7.1arcsec``. A bare number is refused as ambiguous."""
     return _parse(value, _DEGREES, "an angle with its unit (deg, rad, arcmin, arcsec, mas or uas)")
+
+
+def in_hertz(value: Any, name: str) -> Any:
+    """Convert an astropy quantity or column, or a list of quantities. Bare numbers are in Hz."""
+    if isinstance(value, list | tuple):
+        return [in_hertz(one, name) for one in value]
+    if getattr(value, "unit", None) is None:
+        return value
+    from astropy import units
+
+    try:
+        return units.Quantity(value, dtype=float).to_value(units.Hz)
+    except (units.UnitsError, TypeError, ValueError):
+        unit = str(value.unit) or "no unit"
+        raise InputError(f"`{name}` is in {unit}. Give it in a unit of frequency.") from None
+
+
+def check_frequencies(hz: Iterable[float], needed_by: str) -> None:
+    """Raise InputError for numbers that cannot be radio frequencies in Hz."""
+    for one in hz:
+        if not LOWEST_FREQUENCY < one < math.inf:
+            raise InputError(
+                f"`{needed_by}` needs radio frequencies in Hz, and one is {one:g}. "
+                "Give `frequencies` in Hz, such as 1.4e9, or with their unit."
+            )
 
 
 def parse_beam(text: str) -> tuple[float, float, float]:

@@ -14,6 +14,7 @@ from polclean.images import Header, grid_difference
 from polclean.images.sky import pairs
 from polclean.pipeline import Observations, Plane, read_summary
 from polclean.pipeline.inputs.primary_beam import FLAT_SKY
+from polclean.pipeline.inputs.resampling import Resampling
 from polclean.pipeline.inputs.sources import Reader, Source
 from polclean.pipeline.products import maps, total_intensity
 from polclean.pipeline.products.summary import FORMAT_VERSION, ranges
@@ -130,7 +131,7 @@ class FinishedRun:
             else:
                 listed = [inputs.get("image") or inputs.get(name.lower(), "") for name in names]
                 sources = [self._open(*map(self._moved, np.atleast_1d(one))) for one in listed]
-            image = self._compose(sources, record)
+            image = self._compose([self._as_read(one) for one in sources], record)
         except InputError as error:
             self.notes.append(f"The dirty image is not shown. {error}")
             return None
@@ -169,7 +170,7 @@ class FinishedRun:
         inputs, as_i = self.summary["inputs"], record | {"stokes": "I"}
         if given := path or inputs.get("total_intensity"):
             try:
-                source = self._open(path or self._moved(given))
+                source = self._as_read(self._open(path or self._moved(given)))
                 total_intensity.check_header(source)
                 if difference := grid_difference(self.header, source.header):
                     raise InputError(f"{source.name} is not on the run's grid: {difference}.")
@@ -200,6 +201,13 @@ class FinishedRun:
             name = "Q" if "Q" in source.header.stokes else name
             return self._reader.read(source, record["channel"], name), source.header
         return None
+
+    def _as_read(self, source: Source) -> Source:
+        """Return an input on the products' cells, if the run has resampled it."""
+        if self.header.cells_scale or not source.header.cells_scale:
+            return source
+        cells = (np.linalg.norm(one.pixel_matrix) for one in (self.header, source.header))
+        return source.resampled(Resampling(source.header, float(np.divide(*cells))))
 
     def _compose(self, sources: list[Source], record: Record) -> Array:
         plane = Plane(record["channel"], record["stokes"])

@@ -21,7 +21,7 @@ from polclean.images.axes import (
     stokes_names,
 )
 from polclean.images.beam import Beam, usable_beam
-from polclean.images.header import Header, Provenance, assign_roles
+from polclean.images.header import Header, Provenance, assign_roles, line_fill
 from polclean.images.sky import (
     LATITUDES,
     Sky,
@@ -87,6 +87,7 @@ def parse_header(keys: Keywords, sizes: Sequence[int], history: Sequence[str]) -
     frames.append(dict(enumerate(DOPPLER_FRAMES, 1)).get(velref % 256, ""))
     wavelength = keys.number("RESTWAV", 0)
     rest = keys.optional("RESTFRQ", "RESTFREQ") or (wavelength and LIGHT_SPEED / wavelength)
+    cells_scale = keys.text("CELLSCAL") == "1/F"
     return Header(
         axes,
         _sky(keys, roles, ctypes, matrix),
@@ -94,7 +95,8 @@ def parse_header(keys: Keywords, sizes: Sequence[int], history: Sequence[str]) -
         unit=brightness_unit(keys.text("BUNIT"))[0],
         rest_frequency=rest,
         spectral_frame=next(filter(None, frames), "").replace("HELIOCEN", "BARYCENT"),
-        cells_scale=keys.text("CELLSCAL") == "1/F",
+        cells_scale=cells_scale,
+        channel_fill=line_fill(keys.number("LWIDTH", 1), keys.number("LSTEP", 1), cells_scale),
         u_is_negated=keys.text("POLCCONV").upper() == "COSMO",
         provenance=_provenance(keys),
         history=tuple(history),

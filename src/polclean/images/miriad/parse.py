@@ -15,7 +15,7 @@ from polclean.images.axes import (
     stokes_names,
 )
 from polclean.images.beam import Beam, usable_beam
-from polclean.images.header import Header, Provenance, assign_roles, check_size
+from polclean.images.header import Header, Provenance, assign_roles, check_size, line_fill
 from polclean.images.miriad.items import Items
 from polclean.images.sky import (
     LATITUDES,
@@ -54,6 +54,7 @@ def parse_header(items: Items) -> Header:
     if {"FREQ-HEL", "FREQ-LSR"} & {*spelled}:  # Here the suffix describes only `vobs`.
         frame = "TOPOCENT"
     date = items.number("obstime", 0)
+    cells_scale = items.text("cellscal", "1/F") == "1/F" and "CHAN" not in spelled
     header = Header(
         tuple(Axis(a.role, a.size) if a.role in ("x", "y") else a for a in axes),
         _sky(items, axes[roles.index("x")], axes[roles.index("y")]),
@@ -61,7 +62,8 @@ def parse_header(items: Items) -> Header:
         unit=brightness_unit(items.text("bunit"))[0],
         rest_frequency=items.number("restfreq", 0) * 1e9,
         spectral_frame=frame,
-        cells_scale=items.text("cellscal", "1/F") == "1/F" and "CHAN" not in spelled,
+        cells_scale=cells_scale,
+        channel_fill=line_fill(items.number("lwidth", 1), items.number("lstep", 1), cells_scale),
         provenance=Provenance(
             items.text("object"),
             items.text("telescop"),

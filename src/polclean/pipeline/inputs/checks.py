@@ -6,9 +6,9 @@ import numpy as np
 
 from polclean import images
 from polclean.errors import InputError
-from polclean.images import grid
 from polclean.pipeline.inputs.input_set import Inputs, Spans
 from polclean.pipeline.inputs.sources import Source
+from polclean.settings.quantities import check_frequencies
 
 #: Headers give any of these to an image in Jy/beam.
 _JANSKYS = ("", "Jy", "Jy/beam", "Jy/pixel")
@@ -72,13 +72,10 @@ def refuse_unless_exportable(q: Source, channels: int) -> None:
     if channels == 1 or q.header.frequencies is None:
         lack = "has one channel" if channels == 1 else "states none. Give `frequencies`"
         raise InputError(f"`rmtools` needs a cube with frequencies, and {q.name} {lack}.")
-    if (moved := grid.drift(q.header)) > grid.TOLERANCE:
-        raise InputError(
-            f"`rmtools` needs a source to stay on its pixel, but the cells of {q.name} scale with "
-            f"frequency (cellscal 1/F: up to {moved:.2g} pixels). Use `restoring_beam=common` "
-            "instead, then regrid the restored cubes (not the inputs) with MIRIAD's "
-            "regrid options=noscale."
-        )
+    try:
+        check_frequencies(q.header.frequencies, "rmtools")
+    except InputError as error:
+        raise InputError(f"{q.name}: {error}") from None
 
 
 def _check_stokes_labels(sources: dict[str, Source]) -> None:

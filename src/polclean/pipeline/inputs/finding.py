@@ -5,12 +5,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
-
 from polclean.engine import Band
 from polclean.errors import InputError
 from polclean.images import is_image, read_frequencies
-from polclean.pipeline.inputs import checks, header_warnings
+from polclean.pipeline.inputs import checks, common_grid, header_warnings
 from polclean.pipeline.inputs.input_set import Inputs
 from polclean.pipeline.inputs.kinds import BY_NAME
 from polclean.pipeline.inputs.kinds.base import Found, Kind, Wanted
@@ -52,9 +50,12 @@ def find_inputs(settings: Settings) -> Inputs:
         pb=inputs.adopt(_primary_beam(settings, kind, found)) if has_pb else None,
         noise_only=found.dirty.get("V") or kind.stokes_v(found, wanted),
     )
+    if settings.faraday or settings.rmtools:
+        inputs = common_grid.for_rm_synthesis(inputs)
     checks.refuse_mismatches(inputs)
     refuse_unless_cube(inputs, settings)
     warnings = (
+        *inputs.warnings,
         *header_warnings.of_inputs(inputs),
         *settings.idle(),
         *kind.warnings(found, wanted, bool(inputs.start_model)),
@@ -94,11 +95,6 @@ def _refuse_unless_wide_band(inputs: Inputs, settings: Settings) -> None:
         Band.of([inputs.band_of(channel) for channel in inputs.channels], settings.faraday_range)
     except InputError as error:
         raise InputError(f"{inputs.name}: {error}") from None
-    if np.ptp(inputs.header.cell_scales()):
-        raise InputError(
-            f"The cells of {inputs.name} scale with frequency (cellscal 1/F), so a pixel is not "
-            "one line of sight, as `faraday` needs. Regrid the cube to one cell size."
-        )
 
 
 def _kind_of(wanted: Wanted) -> Kind:

@@ -72,7 +72,8 @@ class Inputs:
         hz, axis = self.header.frequencies, self.header.axis("channel")
         if hz is None or axis is None:
             return None, None
-        return float(hz[channel]), None if axis.table else abs(self.header.channel_width)
+        width = abs(self.header.channel_width) * self.header.channel_fill
+        return float(hz[channel]), None if axis.table else width
 
     def product_header(self, stokes: str = "Q") -> Header:
         """Return the header of this Stokes parameter's input, with only the channels taken."""

@@ -9,6 +9,7 @@ import numpy as np
 from polclean.engine.interface import Array
 from polclean.errors import InputError
 from polclean.images import Beam, Header, Image, grid_difference, open_image
+from polclean.pipeline.inputs.resampling import Resampled, Resampling
 
 _MOST_OPEN_FILES = 12
 
@@ -25,6 +26,8 @@ class Source:
     is_mosaic: bool = False
     #: The input's numbers for its channels, if it holds only those that were selected.
     selected: tuple[int, ...] = ()
+    #: Set if it is read on other cells than its own. `header` describes it as it is read.
+    resampling: Resampling | None = None
 
     @classmethod
     def open(cls, paths: str | Sequence[str]) -> "Source":
@@ -49,6 +52,9 @@ class Source:
         return (
             replace(self, selected=tuple(channels)) if self.header.nchan == len(channels) else self
         )
+
+    def resampled(self, resampling: Resampling) -> "Source":
+        return replace(self, header=resampling.header(self.header), resampling=resampling)
 
     def place(self, channel: int) -> int:
         """Return where a channel of the input is on its own axis. One channel serves for all."""
@@ -136,9 +142,10 @@ class Reader:
 
     def locate(self, source: Source, channel: int) -> tuple[Image, int]:
         """Return the open file that holds a channel, and the channel's number within it."""
-        if len(source.paths) > 1:
-            return self._image(source.paths[source.place(channel)]), 0
-        return self._image(source.paths[0]), source.place(channel)
+        place = source.place(channel)
+        file, place = (place, 0) if len(source.paths) > 1 else (0, place)
+        image = self._image(source.paths[file])
+        return Resampled(image, source.resampling) if source.resampling else image, place
 
     def _image(self, path: str) -> Image:
         if path in self._open:

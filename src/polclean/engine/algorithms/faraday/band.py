@@ -13,10 +13,13 @@ import numpy as np
 
 from polclean.engine.interface import Array
 from polclean.errors import InputError
+from polclean.settings.quantities import check_frequencies
 
 SPEED_OF_LIGHT = 299_792_458.0
 #: With fewer channels, a source's depth cannot be told from the sidelobes of the RMSF.
 FEWEST_CHANNELS = 8
+#: A width in MHz is a millionth of the channels' spacing, and a true one is far above this part.
+_NARROWEST = 1e-5
 #: The step in depth times the rms of λ². It is about a quarter of the RMSF's width.
 _STEP = 0.3
 #: Sources that are not searched for are recognised up to this many times the channels' reach.
@@ -48,6 +51,11 @@ class Band:
         """From each channel's frequency and bandwidth in Hz, and the user's range of depths."""
         hz, spacing = _frequencies([frequency for frequency, _ in channels])
         bandwidths = np.array([abs(width or spacing) for _, width in channels])
+        if not (good := (bandwidths > _NARROWEST * spacing) & (bandwidths < 2 * hz)).all():
+            raise InputError(
+                f"`faraday` needs bandwidths in Hz, and one is {bandwidths[~good][0]:g} among "
+                f"channels that are {spacing:g} Hz apart. Give them in Hz, or with their unit."
+            )
         squares = (SPEED_OF_LIGHT / hz) ** 2
         # There the widest channel has lost half of the signal, and sparse ones begin to alias.
         reach = math.sqrt(3) / float((2 * squares * np.maximum(bandwidths, spacing) / hz).max())
@@ -132,10 +140,7 @@ def _frequencies(given: Sequence[float | None]) -> tuple[Array, float]:
             "Give `frequencies`."
         )
     hz = np.array(given, float)
-    if not (good := np.isfinite(hz) & (hz > 0)).all():
-        raise InputError(
-            f"`faraday` needs positive frequencies in Hz, and one is {hz[~good][0]:g}."
-        )
+    check_frequencies(hz, "faraday")
     if len(distinct := np.unique(hz)) < FEWEST_CHANNELS:
         raise InputError(
             f"`faraday` needs data at {FEWEST_CHANNELS} or more frequencies, and there are "
