@@ -1,7 +1,6 @@
 """The work that the driver of major cycles asks for: minor cycles on tclean's images, in place."""
 
 import logging
-import shutil
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from importlib import import_module
@@ -17,6 +16,7 @@ from polclean.pipeline.inputs.sources import Reader, Source
 from polclean.pipeline.major_cycles import Order, State, Step
 from polclean.pipeline.products.records import Finished
 from polclean.pipeline.products.staging import remove
+from polclean.tables import copy_table
 from polclean_casa import returned
 from polclean_casa.imaging import Imager
 from polclean_casa.logs import Log
@@ -122,7 +122,7 @@ class TcleanCycles:
     def _copy(self, kind: str, target: Path) -> None:
         remove(target)
         if path := self._request.own(kind):
-            shutil.copytree(path, target)
+            copy_table(path, target)
 
     def _progress_only(self, level: int, message: str) -> None:
         """The warnings that still hold at the end are given then."""

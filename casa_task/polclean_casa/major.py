@@ -3,7 +3,6 @@
 import itertools
 import logging
 import os
-import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from polclean.pipeline.inputs.primary_beam import FLAT_NOISE, FLAT_SKY
 from polclean.pipeline.major_cycles import Course, Pace, run_major_cycles
 from polclean.pipeline.products.records import major_history
 from polclean.pipeline.products.summary import grouped_warnings
+from polclean.tables import copy_table
 from polclean_casa import returned
 from polclean_casa.cycles import TcleanCycles
 from polclean_casa.imaging import Cycles, Imager, casatasks, has_linear_feeds
@@ -66,7 +66,7 @@ class MajorCycles:
             self._imager.begin(_with_planes(self._start_model, self._imager.stokes, work.scratch))
             dirty = None
             if self._settings.report:
-                dirty = str(shutil.copytree(f"{prefix}.residual", work.scratch / "dirty"))
+                dirty = str(copy_table(f"{prefix}.residual", work.scratch / "dirty"))
             self._cycles = TcleanCycles(self._request, self._imager, work.scratch, self._log)
             self._courses = self._clean(work.scratch)
             if self._control.savemodel != "none" and self._request.own("model"):

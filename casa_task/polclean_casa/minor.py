@@ -1,10 +1,8 @@
 """One call of the task polclean: a run in a staging folder, whose products then move in as one."""
 
-import functools
 import logging
 import os
-import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +18,7 @@ from polclean.pipeline.products.staging import remove
 from polclean.pipeline.products.summary import write_summary
 from polclean.pipeline.progress import Log
 from polclean.settings import Settings
+from polclean.tables import refuse_if_open
 from polclean_casa.masks import Mask
 from polclean_casa.request import Request
 from polclean_casa.returned import Outcome, measure
@@ -176,7 +175,7 @@ class MinorCycle:
             self._prefix, ours, read, in_place or self._settings.overwrite
         )
         stale = [name for name in stale if name not in casa_s]
-        _refuse_if_open(folder / name for name in (*casa_s, *ours, *stale))
+        refuse_if_open(folder / name for name in casa_s)
         return stale
 
 
@@ -189,20 +188,3 @@ def _as_casa_names(names: dict[str, str]) -> dict[str, str]:
             renamed[key] = names[corrected]
             renamed[corrected] = "image.pbcor".join(name.rsplit(writing.UNCORRECTED, 1))
     return renamed
-
-
-def _refuse_if_open(paths: Iterable[Path]) -> None:
-    """casacore knows an open table by its name, and would go on using the one that was replaced."""
-    if casatools := sys.modules.get("casatools"):
-        held = set(map(os.path.realpath, _table_tool(casatools).showcache(False)))
-        for path in paths:
-            if os.path.realpath(path) in held:
-                raise InputError(
-                    f"{path} is open in this CASA process, and cannot be replaced. "
-                    "Close the tool that holds it, with ia.close() or tb.close()."
-                )
-
-
-@functools.cache  # CASA logs a line whenever an unopened one is deleted.
-def _table_tool(casatools: Any) -> Any:
-    return casatools.table()

@@ -12,6 +12,7 @@ import numpy as np
 from polclean.engine.interface import Array
 from polclean.images import Header, create_image, open_image
 from polclean.pipeline.wide_psf import probe, widened
+from polclean.tables import copy_table
 from polclean_casa.imaging import Imager
 
 #: The points are this many times the residual's peak, so that the sky does not show beside them.
@@ -24,7 +25,7 @@ def make_wide_psf(imager: Imager, prefix: Path, folder: Path, peak: float) -> Pa
         return None
     name, path, flux = folder / "probe" / "corners", folder / "wide.psf", _BRIGHTNESS * peak
     for kind in ("psf", "sumwt"):
-        shutil.copytree(f"{prefix}.{kind}", f"{name}.{kind}")
+        copy_table(f"{prefix}.{kind}", f"{name}.{kind}")
     with open_image(f"{prefix}.psf") as psf:
         header = psf.header
         _write_model(f"{name}.model", header, probe(header.shape, flux))

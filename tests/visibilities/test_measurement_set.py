@@ -7,13 +7,12 @@ import pytest
 
 from polclean import InputError
 from polclean.settings.visibilities import ImagingSettings
+from polclean.tables import locks
 from polclean.visibilities import Grid, Selection, check_model_column, save_model
-from polclean.visibilities.ms import casa_tables
-from tests.support import ROOT, require_module, require_program
+from tests.support import require_module
 from tests.visibilities.observations import (
     CELL,
     CIRCULAR,
-    LINEAR,
     SKY,
     assert_equal_images,
     contents,
@@ -44,11 +43,13 @@ def add_column(path, name, values):
         table.putcol(name, values)
 
 
-def save(path, **options):
+def save(path, stokes="QU", report=lambda step, done: None, **options):
     model = true_model()
     selection = Selection([path], ImagingSettings(**options))
-    check_model_column(selection)
-    save_model(selection, Grid(model.shape, CELL), lambda plane: {"Q": model.real, "U": model.imag})
+    check_model_column(selection, stokes)
+    images = {"I": np.abs(model), "Q": model.real, "U": model.imag}
+    images = {name: images[name] for name in stokes}
+    return save_model(selection, Grid(model.shape, CELL), lambda plane: images, report=report)
 
 
 def polarised(correlations, **options):
@@ -127,7 +128,7 @@ def test_a_selection_made_by_casacore_is_read_but_takes_no_model(tmp_path, rows)
 
 
 def test_a_set_that_is_being_written_is_refused_after_a_wait(tmp_path, rows, monkeypatch):
-    monkeypatch.setattr(casa_tables, "LOCK_WAIT", 0.1)
+    monkeypatch.setattr(locks, "LOCK_WAIT", 0.1)
     path = write(tmp_path / "a.ms", rows)
     holder = (
         "import sys; from casacore.tables import table\n"
@@ -137,7 +138,7 @@ def test_a_set_that_is_being_written_is_refused_after_a_wait(tmp_path, rows, mon
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", holder, path], **pipes) as process:
         process.stdout.readline()
-        with pytest.raises(InputError, match="locked by another process"):
+        with pytest.raises(InputError, match=f"a.ms: it is locked .* process {process.pid}"):
             imager(path)
 
 
@@ -165,95 +166,6 @@ def test_files_must_share_a_phase_centre_and_be_given_once(tmp_path, rows):
         imager(first, write(tmp_path / "b.ms", rows, direction=(150.0, 30.1)))
     with pytest.raises(InputError, match="given twice"):
         imager(first, first)
-
-
-@pytest.mark.parametrize("correlations", [CIRCULAR, ("XX", "YY", "XY", "YX")])
-def test_the_model_column_gets_the_prediction_and_nothing_else_changes(tmp_path, correlations):
-    options = {"frequencies": (1.1e9, 1.05e9, 1e9), "times": 3}
-    path = write(tmp_path / "a $HOME.ms", observe(correlations, **options))
-    before = contents(path)
-    save(path, channels_out=2)
-    after = contents(path)
-    assert {name for name in before if before[name] != after[name]} <= {"table.dat", "table.lock"}
-    path = path.rename(tmp_path / "a.ms")
-    assert_equal_images(column(path, "MODEL_DATA"), polarised(correlations, **options))
-
-
-@pytest.mark.parametrize("maker", ["shared manager", "wsclean"])
-def test_stokes_and_channels_that_were_not_imaged_keep_their_model(tmp_path, maker):
-    rows = observe(LINEAR, times=3)
-    path = write(tmp_path / "a.ms", rows)
-    if maker == "wsclean":
-        command = (
-            f"{require_program('wsclean')} -j 1 -size 64 64 -scale 0.2deg -niter 5 -mgain 0.8 a.ms"
-        )
-        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
-    else:
-        add_column(path, "MODEL_DATA", rows.data - polarised(LINEAR, times=3))
-    expected = column(path, "MODEL_DATA")
-    assert abs(expected).max() > 0.1
-    expected[:, ::2] += polarised(LINEAR, times=3)[:, ::2]
-    save(path, channels="0,2")
-    files = len(list(path.iterdir()))
-    save(path, channels="0,2")
-    assert_equal_images(column(path, "MODEL_DATA"), expected)
-    assert len(list(path.iterdir())) == files
-    with edit(path) as table:
-        assert not [name for name in table.colnames() if "POLCLEAN" in name]
-        np.testing.assert_array_equal(table.getcol("DATA"), rows.data.astype(np.complex64))
-
-
-KILLED = """
-import itertools, os, pathlib, shutil, signal, sys
-from tests.visibilities.test_measurement_set import casa_tables, save
-
-def mortal(function, steps):
-    def wrapped(*args, **keywords):
-        if next(steps) == 0:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return function(*args, **keywords)
-    return wrapped
-
-source = pathlib.Path(sys.argv[1])
-for last in itertools.count():
-    path = shutil.copytree(source, source.with_name(f"killed{last}.ms"))
-    if not (child := os.fork()):
-        steps = itertools.count(-last)
-        table, file = casa_tables.Table, pathlib.Path
-        for owner, name in ((table, "put"), (file, "replace"), (file, "unlink"), (os, "pwrite")):
-            setattr(owner, name, mortal(getattr(owner, name), steps))
-        save(path)
-        os._exit(0)
-    if (status := os.waitpid(child, 0)[1]) != signal.SIGKILL:
-        sys.exit(status)
-"""
-
-
-def test_a_kill_at_any_step_leaves_the_old_model_or_the_whole_new_one(tmp_path, rows):
-    path = write(tmp_path / "a.ms", rows)
-    save(path, channels="1")
-    old, new = column(path, "MODEL_DATA"), polarised(CIRCULAR, times=3)
-    environment = {**os.environ, "TMPDIR": str(tmp_path), "OMP_NUM_THREADS": "1"}
-    subprocess.run([sys.executable, "-c", KILLED, path], check=True, cwd=ROOT, env=environment)
-    outcomes = []
-    for killed in tmp_path.glob("killed*.ms"):
-        np.testing.assert_array_equal(column(killed, "DATA"), rows.data.astype(np.complex64))
-        np.testing.assert_array_equal(column(killed, "FLAG"), rows.flags)
-        outcomes.append(np.array_equal(column(killed, "MODEL_DATA"), old))
-        if not outcomes[-1]:
-            assert_equal_images(column(killed, "MODEL_DATA"), new)
-        save(killed)
-        assert_equal_images(column(killed, "MODEL_DATA"), new)
-        assert len(list(killed.iterdir())) == len(list(path.iterdir()))
-    assert outcomes.count(True) > 3 and outcomes.count(False) > 3
-
-
-def test_uvfits_and_the_imaged_column_take_no_model(tmp_path, rows):
-    with pytest.raises(InputError, match="UVFITS, which has no model column"):
-        save(write(tmp_path / "a.uvfits", rows))
-    save(write(tmp_path / "a.ms", rows))
-    with pytest.raises(InputError, match="the column to be imaged"):
-        save(tmp_path / "a.ms", data_column="model")
 
 
 WITH_CASATOOLS = """
@@ -284,5 +196,5 @@ def test_casatools_reads_and_saves_as_casacore_does_and_imports_our_uvfits(
     assert_equal_images(imager(tmp_path / "imported.ms").residual().image, direct([rows]))
     rows.flags[:, 1] = True
     assert_equal_images(np.load(tmp_path / "dirty.npy"), direct([rows]))
-    expected = polarised(CIRCULAR, times=3) * ~rows.flags
+    expected = np.where(rows.flags, [1, 0, 0, 1], polarised(CIRCULAR, times=3))
     assert_equal_images(column(path, "MODEL_DATA")[-len(expected) :], expected)

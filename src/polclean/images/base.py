@@ -246,6 +246,8 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if str(error).startswith((f"{path}: ", f"{path} ")):
+            raise
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error}") from error

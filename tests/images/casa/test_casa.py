@@ -13,10 +13,9 @@ import pytest
 
 from polclean.errors import InputError
 from polclean.images import open_image
-from polclean.images.casa import access
 from polclean.images.casa.parse import parse_header
 from polclean.images.casa.reader import Native
-from polclean.images.casa.tables import backend
+from polclean.tables import backend, locks
 from tests.images.samples import BEAM, convert, cube_header, find, need, python, read, write
 from tests.support import require, writable_copy
 
@@ -92,7 +91,7 @@ def test_an_image_open_in_a_viewer_can_be_read(tmp_path):
 def test_the_wait_for_an_image_being_written_is_bounded_and_names_it(tmp_path, monkeypatch):
     with held_by_another_process(write(tmp_path / "a", "casa", cube_header()), True) as process:
         with monkeypatch.context() as patch:
-            patch.setattr(access, "LOCK_WAIT", 0.3)
+            patch.setattr(locks, "LOCK_WAIT", 0.3)
             with pytest.raises(InputError, match=f"/a: it is locked .* process {process.pid}"):
                 open_image(tmp_path / "a")
         start = time.monotonic()

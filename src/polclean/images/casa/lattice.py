@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 
 from polclean.images.axes import Array
 from polclean.images.base import Index
-from polclean.images.casa.tables import Table
 from polclean.images.raw import check_length, plane_shape
+from polclean.tables import Table
 
 VALUE_TYPES = {"float": np.float32, "double": np.float64, "boolean": np.bool_}
 _BITS = {"float": 32, "double": 64, "boolean": 1}
@@ -22,8 +22,8 @@ class Lattice:
     def __init__(self, table: Table, column: str) -> None:
         self.table, self._column = table, column
         self.value_type: str = table.tool.getcoldesc(column)["valueType"]
-        self.sizes = table.sizes(column)
-        managers = table.tool.getdminfo().values()
+        self.sizes = list(table.shapes(column, np.arange(1)).pop())
+        managers = table.managers().values()
         self._manager = next(manager for manager in managers if column in manager["COLUMNS"])
         cubes = self._manager["SPEC"].get("HYPERCUBES", {}).values()
         self._tile = [int(n) for n in next((cube["TileShape"] for cube in cubes), self.sizes)]
@@ -64,13 +64,13 @@ class Lattice:
         index = index[: len(self.sizes)]
         plane = np.empty(plane_shape(self.sizes, index), dtype)
         for rows, first, last in self._strips(index):
-            plane[rows] = self.table.get(self._column, first, last).reshape(-1, plane.shape[1])
+            plane[rows] = self.table.get_box(self._column, first, last).reshape(-1, plane.shape[1])
         return plane
 
     def write(self, index: Index, plane: Array) -> None:
         for rows, first, last in self._strips(index[: len(self.sizes)]):
             shape = np.subtract(last, first)[::-1] + 1
-            self.table.put(self._column, first, last, plane[rows].reshape(shape))
+            self.table.put_box(self._column, first, last, plane[rows].reshape(shape))
 
     def _strips(self, index: Index) -> Iterator[tuple[slice, list[int], list[int]]]:
         """Cut a plane into whole rows of tiles. casacore caches every tile that a slice touches."""

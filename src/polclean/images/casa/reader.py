@@ -1,6 +1,7 @@
 """Reading CASA images. They are opened as tables, so a name is never taken for an expression."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,13 +12,10 @@ import numpy as np
 from polclean.errors import InputError
 from polclean.images.axes import Array
 from polclean.images.base import Image, Index
-from polclean.images.casa.access import scratch_folder, stand_in
 from polclean.images.casa.lattice import VALUE_TYPES, Lattice
 from polclean.images.casa.parse import parse_header
-from polclean.images.casa.tables import Record, Table, backend
 from polclean.images.units import brightness_unit
-
-LINK = "Table: "
+from polclean.tables import LINK, Record, Table, reading
 
 
 @dataclass(frozen=True)
@@ -33,10 +31,8 @@ class Reader(Image):
     format = "casa"
 
     def _open(self) -> None:
-        self._backend = backend()
-        self._scratch = self._resources.enter_context(scratch_folder())
         with self._through_casacore():
-            table = self._table(self.path, "image")
+            table = self._table(self.path)
             keywords = table.keywords()
             self._pixels = Lattice(table, "map")
             if self._pixels.value_type not in ("float", "double"):
@@ -54,18 +50,11 @@ class Reader(Image):
             )
             self.header = replace(header, history=self._history(keywords), native=native)
 
-    def _table(self, path: Path, name: str) -> Table:
-        table = self._backend.open(stand_in(path, self._scratch / name))
-        self._resources.callback(table.close)
-        return table
+    def _table(self, path: Path) -> Table:
+        return self._resources.enter_context(reading(path))
 
     def _linked(self, link: str) -> Path:
-        """Return the real place of a subtable that the stand-in names."""
-        path = Path(link.removeprefix(LINK))
-        for root in (self._scratch / "image", (self._scratch / "image").resolve()):
-            if path.is_relative_to(root):
-                return self.path.absolute() / path.relative_to(root)
-        return path
+        return self._pixels.table.linked(link, self.path)
 
     def _open_mask(self, keywords: Record) -> Lattice | None:
         name = keywords.get("Image_defaultmask")
@@ -77,7 +66,7 @@ class Reader(Image):
         path = self._linked(record["mask"])
         if not (path / "table.dat").is_file():
             raise InputError(f"its mask {name} is missing; copy or make the image again")
-        mask = Lattice(self._table(path, "mask"), "PagedArray")
+        mask = Lattice(self._table(path), "PagedArray")
         if mask.sizes != self._pixels.sizes or mask.value_type != "boolean":
             raise InputError(f"its mask {name} is not of the image's shape; make the image again")
         mask.check_complete(path, f"its mask {name}")
@@ -87,7 +76,7 @@ class Reader(Image):
         path = self._linked(keywords.get("logtable", ""))
         if "logtable" not in keywords or not (path / "table.dat").is_file():
             return ()
-        return tuple(self._table(path, "log").texts("MESSAGE"))
+        return tuple(self._table(path).texts("MESSAGE"))
 
     def _read(self, index: Index) -> Array:
         with self._through_casacore():
@@ -103,7 +92,7 @@ class Reader(Image):
         except InputError:
             raise
         except (RuntimeError, LookupError, ValueError, TypeError) as error:
-            reason = str(error).replace(f"{self._scratch}/", "")
+            reason = re.sub(r"\S*/polclean-\w+/(table|real)/?", "", str(error))  # The stand-in.
             raise InputError(
                 f"it is truncated or is not a valid CASA image ({reason}); "
                 "copy or make the image again"

@@ -1,21 +1,16 @@
 """Writing CASA images."""
 
 import contextlib
-import errno
-import os
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from polclean.errors import PolcleanError
 from polclean.images.axes import Array
 from polclean.images.base import ImageWriter, Index, plane_index
-from polclean.images.casa.access import scratch_folder
 from polclean.images.casa.keywords import (
     direction_system,
     image_keywords,
@@ -23,9 +18,8 @@ from polclean.images.casa.keywords import (
     stored_sizes,
 )
 from polclean.images.casa.lattice import Lattice, plane_tile, stored_bytes
-from polclean.images.casa.reader import LINK
-from polclean.images.casa.tables import Record, backend
 from polclean.images.header import Header
+from polclean.tables import LINK, Record, backend, reserve, scratch_folder
 
 _UNIX_EPOCH_IN_MJD_SECONDS = 40_587 * 86_400
 _UNFINISHED = Path("unfinished", "table")
@@ -61,7 +55,7 @@ class Writer(ImageWriter):
         link.symlink_to(self.path.absolute())
         (link / _UNFINISHED.parent).mkdir()
         self._alias = link / _UNFINISHED
-        self._spare = self._resources.enter_context(_reserve(self.path, _METADATA_BYTES))
+        self._spare = self._resources.enter_context(reserve(self.path, _METADATA_BYTES))
         self._sizes = stored_sizes(self.header)
         self._tile = plane_tile(self._sizes, plane_index(self.header, 0, 0))
         value_type = "float" if self.dtype == np.float32 else "double"
@@ -142,7 +136,7 @@ class Writer(ImageWriter):
     @contextlib.contextmanager
     def _through_casacore(self, room: int | None = None) -> Iterator[None]:
         if room is not None:
-            _reserve(self.path, room + _METADATA_BYTES).close()
+            reserve(self.path, room + _METADATA_BYTES).close()
         try:
             yield
         except RuntimeError as error:
@@ -152,15 +146,3 @@ class Writer(ImageWriter):
 
 def _info(kind: str) -> Record:
     return {"type": kind, "subType": "", "readme": ""}
-
-
-def _reserve(folder: Path, size: int) -> IO[bytes]:
-    """Hold `size` bytes of disk until the returned file is closed."""
-    with contextlib.ExitStack() as on_error:
-        file = on_error.enter_context(tempfile.TemporaryFile(dir=folder))
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
-        elif shutil.disk_usage(folder).free < size:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        on_error.pop_all()
-    return file

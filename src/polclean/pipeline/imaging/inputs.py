@@ -127,7 +127,7 @@ def find_visibilities(settings: RunSettings) -> VisibilityInputs:
     for stokes in set(settings.stokes) & set("IV"):
         selection.require(stokes)
     if settings.save_model:
-        check_model_column(selection)
+        check_model_column(selection, settings.stokes)
     grid = choose_grid(selection, settings)
     dirty, psf = _sources(selection, grid, settings.stokes)
     inputs = VisibilityInputs(dirty, psf, separate=False, selection=selection, grid=grid)

@@ -24,7 +24,7 @@ def save_model_of(
             def models(channel: int) -> dict[str, Array]:
                 return {name: reader.read(source, channel, name) for name in cleaned[channel]}
 
-            save_model(
+            warnings = save_model(
                 inputs.selection,
                 inputs.grid,
                 models,
@@ -37,4 +37,6 @@ def save_model_of(
             f"The products are written, but not the model column: {error} "
             "Run again with `resume` to save it."
         ) from None
+    for warning in warnings:
+        reporter.warn(warning)
     reporter.say(f"Saved the model in MODEL_DATA of {inputs.name}.")

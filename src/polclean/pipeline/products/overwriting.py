@@ -9,6 +9,7 @@ from polclean.errors import InputError
 from polclean.images import is_image, open_image
 from polclean.pipeline.products.summary import read_summary
 from polclean.pipeline.products.writing import MARK, SUMMARY, signature
+from polclean.tables import refuse_if_open
 
 _REPORT = "report.html"
 
@@ -45,7 +46,7 @@ def to_retire(out: Path, names: Iterable[str], inputs: Iterable[str], overwrite:
                 f"{path} exists. Set `overwrite` to replace it, or choose another `out`."
             )
     resolved = _resolved(inputs)
-    return [
+    stale = [
         name
         for name in (*listed, f"{out.name}.{_REPORT}")
         if earlier
@@ -54,6 +55,8 @@ def to_retire(out: Path, names: Iterable[str], inputs: Iterable[str], overwrite:
         and not _clash(out.parent / name, resolved)
         and _is_product(out.parent / name, listed)
     ]
+    refuse_if_open(out.parent / name for name in (*names, *stale))
+    return stale
 
 
 def _refuse_if_unreadable(path: Path) -> None:

@@ -22,6 +22,7 @@ from pathlib import Path
 import filelock
 
 from polclean.errors import InputError
+from polclean.tables import refuse_if_open
 
 _LOCK = "polclean.lock"
 #: A file name has 255 bytes, and this leaves room for the longest ending.
@@ -52,6 +53,7 @@ class Staging:
         try:
             self.repaired = self._journal.exists()
             if self.repaired:
+                self._refuse_open_tables(json.loads(self._journal.read_text()))
                 self._finish_commit()
             for folder in (self._old, self.new, self.scratch):
                 remove(folder)
@@ -84,6 +86,7 @@ class Staging:
         journal = {"new": names, "retire": [name for name in retire if name not in names]}
         if any(os.path.lexists(self.prefix.parent / name) for name in names + journal["retire"]):
             _flush_to_disk(self.new)  # Before the only other copy is given up.
+        self._refuse_open_tables(journal)
         temporary = self._journal.with_suffix(".tmp")
         temporary.write_text(json.dumps(journal))
         with _signals_deferred():
@@ -93,6 +96,10 @@ class Staging:
             except OSError:
                 self._undo_commit(names)
                 raise
+
+    def _refuse_open_tables(self, journal: dict[str, list[str]]) -> None:
+        waiting = [name for name in journal["new"] if os.path.lexists(self.new / name)]
+        refuse_if_open(self.prefix.parent / name for name in journal["retire"] + waiting)
 
     def _finish_commit(self) -> None:
         journal = json.loads(self._journal.read_text())

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from polclean.visibilities.ms.casa_tables import Table, reading
+from polclean.tables import Table, reading
 from polclean.visibilities.rows import Array, Field
 
 #: casacore's own codes, for a column of frames that has no table of them.

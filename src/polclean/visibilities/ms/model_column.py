@@ -1,45 +1,58 @@
-"""Writing MODEL_DATA so that a kill at any moment leaves the old column or the whole new one.
+"""Writing MODEL_DATA through casacore, in files that hold neither data nor flags.
 
-casacore changes a table's files in place. So the column is written in a stand-in, which has its
-own table.dat, and becomes part of the set when that one file replaces the set's.
+A column that has a storage manager to itself is overwritten, so that other handles follow. Any
+other is renamed and copied to a new one. No column is ever removed once it is on disk: casacore
+deletes its files before it updates the table, which does not open in between.
+
+While cells are written, the keyword `UNFINISHED` says which. A new column joins the table only
+when it is flushed, which is when it is whole.
 """
 
 import contextlib
-import fcntl
+import errno
 import itertools
+import json
 import math
 import os
 import shutil
-import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from polclean.errors import InputError, PolcleanError
+from polclean.tables import Table, Update, is_plain, reading, updating
 from polclean.visibilities.grid import Grid
 from polclean.visibilities.gridding import Gridder
 from polclean.visibilities.imaging import Reporter, room
-from polclean.visibilities.ms.casa_tables import (
-    DESCRIPTION,
-    LOCK,
-    Table,
-    is_plain,
-    manager_files,
-    stand_in,
-    wait_for_lock,
+from polclean.visibilities.ms.reader import (
+    MODEL,
+    PRIVATE,
+    UNFINISHED,
+    MeasurementSet,
+    holds_only_models,
 )
-from polclean.visibilities.ms.reader import MODEL, PRIVATE, MeasurementSet
+from polclean.visibilities.ms.virtual_model import clear_virtual_model, has_virtual_model
 from polclean.visibilities.rows import CHUNK, Array
-from polclean.visibilities.selection import LONGEST_BASELINE, Part, Selection
-from polclean.visibilities.stokes import replace_stokes
+from polclean.visibilities.selection import Part, Selection, is_sound
+from polclean.visibilities.stokes import from_sky, replace_stokes
 
-_SCRATCH = ".polclean-model"
 #: Gives a plane's images in Jy/pixel, by Stokes parameter, from its index in the selection's bands.
 Models = Callable[[int], Mapping[str, Array]]
+#: By field number: the "stokes" that are written, and by DATA_DESC_ID a bit mask of "channels".
+_Extents = dict[str, dict]
+
+#: A folder that version 0.2.0 leaves in a set if it is killed.
+_FORMER_SCRATCH = ".polclean-model"
+#: The storage managers that overwrite a part of a cell exactly. Dysco is not one.
+_REWRITABLE = ("StandardStMan", "TiledShapeStMan", "TiledColumnStMan", "TiledDataStMan")
+#: The correlations that are 1 in CASA's default model, an unpolarised point of 1 Jy.
+_PARALLEL = ("RR", "LL", "XX", "YY", "I")
+#: Samples of each correlation in a tile of a new column, and the most channels among them.
+_TILE_SAMPLES, _TILE_CHANNELS = 8192, 16
 
 
-def check_model_column(selection: Selection) -> None:
+def check_model_column(selection: Selection, stokes: Iterable[str] = "QU") -> None:
     """Refuse, before any imaging, what `save_model` could not write to."""
     for part in selection.parts:
         path = part.file.path
@@ -58,6 +71,18 @@ def check_model_column(selection: Selection) -> None:
             )
         if not all(os.access(entry, os.W_OK) for entry in (path, *path.glob("table.*"))):
             raise InputError(f"{path} is read-only. Leave out `save_model`, or work on a copy.")
+        if any(path.glob("table.mf*")):
+            raise InputError(
+                f"{path} keeps all its columns in one file, so saving a model would put the data "
+                "at risk. Leave out `save_model`, or copy the set with CASA's split."
+            )
+        with part.file.readable(), reading(path) as table:
+            _left_unfinished(table, part, stokes)
+            if _is_in_multi_ms(part.file) and not _is_rewritable(table, part.file):
+                raise InputError(
+                    f"{path} needs a new {MODEL}, but its multi-MS does not open while the parts' "
+                    "columns differ. Add it to the multi-MS with CASA's clearcal(addmodel=True)."
+                )
 
 
 def save_model(
@@ -67,113 +92,204 @@ def save_model(
     memory: float = math.inf,
     threads: int = 1,
     report: Reporter = lambda step, done: None,
-) -> None:
-    """Predict the selected field and channels. Other rows, channels and Stokes keep theirs."""
-    gridder = Gridder(grid, threads)
+) -> list[str]:
+    """Predict the selected field and channels. Other rows, channels and Stokes keep theirs.
+
+    Returns warnings of what else has changed in the sets, or is amiss.
+    """
+    gridder, bands, warnings = Gridder(grid, threads), selection.bands, []
+    stokes = {name for index in range(len(bands)) for name in models(index)}
     for number, part in enumerate(selection.parts):
-        file = part.file
-        assert isinstance(file, MeasurementSet)
         try:
-            with _changing(file.path) as table:
-                new = _add_column(table, file)
-                for index, band in enumerate(selection.bands):
-                    if channels := part.within(band):
-                        _predict(
-                            table, new, part, channels, models(index), gridder, room(grid, memory)
-                        )
-                    done = number + (index + 1) / len(selection.bands)
+            with _saving(part, stokes, warnings) as (table, is_first):
+                for index, band in enumerate(bands):
+                    if (channels := part.within(band)) and (model := models(index)):
+                        most, model = room(grid, memory), from_sky(model, part.convention)
+                        _predict(table, part, channels, model, gridder, most, is_first)
+                    done = number + (index + 1) / len(bands)
                     report("saving the model", done / len(selection.parts))
-                if MODEL in table:
-                    table.tool.renamecol(MODEL, _unused_name(table))
-                table.tool.renamecol(new, MODEL)
         except (RuntimeError, OSError) as error:
-            raise PolcleanError(
-                f"The model could not be saved in {file.path}, which is as it was: {error}"
-            ) from None
-        # Some storage managers cannot give up a column. It then stays, under its private name.
-        with contextlib.suppress(RuntimeError, OSError), _changing(file.path) as table:
-            _remove_private_columns(table)
+            if any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT)):
+                raise PolcleanError(
+                    f"The disk that holds {part.file.path} is full. Free some space."
+                ) from None
+            raise PolcleanError(f"{part.file.path} could not be written ({error}).") from None
+    return warnings
 
 
 @contextlib.contextmanager
-def _changing(path: Path) -> Iterator[Table]:
-    """Yield the table to add, rename or remove columns in. No existing cell may be written."""
+def _saving(part: Part, stokes: set[str], warnings: list[str]) -> Iterator[tuple[Table, bool]]:
+    """Yield the set with a marked column, and whether that is the set's first model."""
+    file, fields = part.file, [field.number for field in part.fields]
+    assert isinstance(file, MeasurementSet)
     with contextlib.ExitStack() as stack:
-        lock = os.open(path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        stack.callback(os.close, lock)
-        wait_for_lock(path, lock, fcntl.LOCK_EX)
-        shutil.rmtree(path / _SCRATCH, ignore_errors=True)
-        (path / _SCRATCH).mkdir()
-        stack.callback(shutil.rmtree, path / _SCRATCH, ignore_errors=True)
-        # New files must be on the set's own file system, under a name that casacore leaves alone.
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="polclean-"))) / "in"
-        scratch.symlink_to(path / _SCRATCH)
-        folder = stand_in(path, scratch, os.pread(lock, 2**16, 0))
-        with contextlib.closing(Table.open(folder, writable=True)) as table:
-            for link in _strays(folder, table.managers()):
-                link.unlink()
-            yield table
-            managers = table.managers()
-        written = [entry for entry in folder.glob("table.f*") if not entry.is_symlink()]
-        for entry in [*written, folder / DESCRIPTION]:
-            with entry.open("rb") as file:
-                os.fsync(file.fileno())
-            shutil.copymode(path / DESCRIPTION, entry)
-            entry.replace(path / entry.name)
-        # Other processes learn from this that the columns have changed.
-        os.pwrite(lock, (folder / LOCK).read_bytes(), 0)
-        for stray in _strays(path, managers):
-            stray.unlink()
+        update = stack.enter_context(updating(file.path))
+        table = update.table
+        virtual = [update] if has_virtual_model(table, fields) else []
+        if (source := file.place_of("SOURCE")).is_dir():
+            with reading(source) as sources:
+                if has_virtual_model(sources, fields):
+                    virtual.append(stack.enter_context(updating(source)))
+        shutil.rmtree(file.path / _FORMER_SCRATCH, ignore_errors=True)
+        left = _left_unfinished(table, part, stokes)
+        marked = left | _extents(part, stokes)
+        if _is_rewritable(table, file):
+            _mark(update, marked)
+            update.protect(MODEL)
+            yield table, False
+        else:
+            is_first = MODEL not in file.columns
+            with _new_column(update, file, marked) as former:
+                yield table, is_first
+            if former:
+                warnings.append(
+                    f"{MODEL} of {file.path} could not be overwritten safely, and was replaced. "
+                    f"The former column is now {former}, which you may remove."
+                )
+        update.flush()
+        for holder in virtual:
+            holder.need_room()
+            clear_virtual_model(holder, fields)
+        update.need_room()
+        _mark(update, left)
+    if virtual:
+        warnings.append(
+            f"Removed the virtual model of field {part.fields[0].name!r} from {file.path}, since "
+            f"CASA would use it in place of {MODEL}."
+        )
+    if left:
+        warnings.append(
+            f"{MODEL} of {file.path} is still unfinished in field {', '.join(left)}. "
+            "Save that field's model again before you calibrate it."
+        )
 
 
-def _strays(folder: Path, managers: Mapping[int, object]) -> list[Path]:
-    """The files of storage managers other than these."""
-    return [file for file, number in manager_files(folder) if number not in managers]
+def _is_in_multi_ms(file: MeasurementSet) -> bool:
+    folder = file.path.resolve().parent
+    return folder.name == "SUBMSS" and (folder.parent / "table.dat").is_file()
 
 
-def _remove_private_columns(table: Table) -> None:
-    private = {name for name in table.tool.colnames() if name.startswith(PRIVATE)}
-    kept = {number: names for number, names in table.managers().items() if set(names) - private}
-    for link in _strays(Path(table.tool.name()), kept):  # Or casacore would delete through them.
-        link.unlink()
-    for name in private:
-        table.tool.removecols([name])
+def _extents(part: Part, stokes: Iterable[str]) -> _Extents:
+    assert isinstance(part.file, MeasurementSet)
+    channels = {
+        str(part.file.setups[index]): hex(sum(1 << number for number in chosen.tolist()))
+        for index, chosen in part.channels.items()
+    }
+    extent = {"stokes": "".join(sorted(stokes)), "channels": channels}
+    return {str(field.number): extent for field in part.fields}
 
 
-def _unused_name(table: Table) -> str:
-    taken = {*table.tool.colnames(), *(one["NAME"] for one in table.tool.getdminfo().values())}
-    return next(name for n in itertools.count() if (name := f"{PRIVATE}{n}") not in taken)
+def _left_unfinished(table: Table, part: Part, stokes: Iterable[str]) -> _Extents:
+    """Return what is unfinished in other fields. Refuse to keep any of it in the imaged one."""
+    if MODEL not in table or UNFINISHED not in table.tool.colkeywordnames(MODEL):
+        return {}
+    left = json.loads(table.tool.getcolkeyword(MODEL, UNFINISHED))
+    for field, now in _extents(part, stokes).items():
+        then = left.pop(field, now)
+        if set(then["stokes"]) - set(now["stokes"]) or any(
+            int(mask, 16) & ~int(now["channels"].get(setup, "0"), 16)
+            for setup, mask in then["channels"].items()
+        ):
+            raise InputError(
+                f"{MODEL} of {part.file.path} is unfinished: a run was stopped while it saved "
+                f"Stokes {then['stokes']} of field {field}, and this run would not replace all of "
+                "that. Save at least the same Stokes parameters, windows and channels, or remove "
+                "the column with CASA's delmod(scr=True)."
+            )
+    return left
 
 
-def _add_column(table: Table, file: MeasurementSet) -> str:
-    """Add a copy of the model column, or a column of zeros, and return its name."""
-    name, kind = _unused_name(table), "TiledShapeStMan"
-    shapes = [(len(window.frequencies), len(window.correlations)) for window in file.windows]
-    channels = min(shapes[0][0], 16)
-    tile = np.array([shapes[0][1], channels, max(1, 8192 // channels)], np.int32)
-    column = {"valueType": "complex", "ndim": 2, "option": 0, "maxlen": 0, "keywords": {}}
-    column |= {"comment": "The model", "dataManagerType": kind, "dataManagerGroup": name}
-    table.tool.addcols(
-        {name: column}, {"TYPE": kind, "NAME": name, "SPEC": {"DEFAULTTILESHAPE": tile}}
-    )
-    for index, numbers in file.chunks(table, {n: shape[0] for n, shape in enumerate(shapes)}):
-        with table.selected(numbers) as rows:
-            if MODEL in rows and rows.tool.iscelldefined(MODEL, 0):
-                rows.put(name, rows.get(MODEL))
-            else:
-                rows.put(name, np.zeros((len(numbers), *shapes[index]), np.complex64))
-    return name
+def _mark(update: Update, unfinished: _Extents) -> None:
+    if unfinished:
+        update.table.tool.putcolkeyword(MODEL, UNFINISHED, json.dumps(unfinished))
+    else:
+        update.table.tool.removecolkeyword(MODEL, UNFINISHED)
+    update.flush()
+    if unfinished:
+        update.need_room()
+
+
+def _cells(table: Table, file: MeasurementSet) -> Iterator[tuple[Array, Array]]:
+    """Yield the numbers of all rows in chunks, each with CASA's default model for one cell."""
+    widths = {index: len(window.frequencies) for index, window in enumerate(file.windows)}
+    for index, numbers in file.chunks(table, widths):
+        point = np.isin(file.windows[index].correlations, _PARALLEL).astype(np.complex64)
+        yield numbers, np.tile(point, (widths[index], 1))
+
+
+def _is_filled(table: Table, column: str, rows: Array, cell: Array) -> bool:
+    with contextlib.suppress(RuntimeError, ValueError):
+        return table.shapes(column, rows) == {cell.shape[::-1]}
+    return False
+
+
+def _is_rewritable(table: Table, file: MeasurementSet) -> bool:
+    """Whether there is a column in which writing changes the cells' bytes and no others."""
+    manager = next((one for one in table.managers().values() if MODEL in one["COLUMNS"]), None)
+    if not (manager and manager["TYPE"] in _REWRITABLE and holds_only_models(manager)):
+        return False
+    return all(_is_filled(table, MODEL, *cells) for cells in _cells(table, file))
+
+
+@contextlib.contextmanager
+def _new_column(update: Update, file: MeasurementSet, marked: _Extents) -> Iterator[str | None]:
+    """Add and fill the column, and yield the former one's new name. An exception undoes it all."""
+    table, kind = update.table, "TiledShapeStMan"
+    update.require_sole_use(f"{MODEL} is added")
+    first = file.windows[0]
+    channels = min(len(first.frequencies), _TILE_CHANNELS)
+    tile = np.array([len(first.correlations), channels, _TILE_SAMPLES // channels], np.int32)
+    update.need_room(_stored_bytes(_cells(table, file), tile))
+    taken = {*table.tool.colnames(), *(one["NAME"] for one in table.managers().values())}
+    name = next(name for n in itertools.count() if (name := f"{PRIVATE}{n}") not in taken)
+    column = {"valueType": "complex", "ndim": 2, "option": 0, "maxlen": 0, "comment": "The model"}
+    column |= {"dataManagerType": kind, "dataManagerGroup": name}
+    column |= {"keywords": {UNFINISHED: json.dumps(marked)}}
+    with contextlib.ExitStack() as undo:
+        if former := name if MODEL in table else None:
+            table.tool.renamecol(MODEL, former)
+            undo.callback(table.tool.renamecol, former, MODEL)
+        manager = {"TYPE": kind, "NAME": name, "SPEC": {"DEFAULTTILESHAPE": tile}}
+        table.tool.addcols({MODEL: column}, manager)
+        undo.callback(table.tool.removecols, [MODEL])
+        for numbers, cell in _cells(table, file):
+            table.put_rows(MODEL, numbers, _first_values(table, former, numbers, cell))
+        yield former
+        undo.pop_all()
+
+
+def _stored_bytes(cells: Iterable[tuple[Array, Array]], tile: Array) -> int:
+    """Cells of each shape fill whole tiles."""
+    rows: Counter[tuple[int, ...]] = Counter()
+    for numbers, cell in cells:
+        rows[cell.shape[::-1]] += len(numbers)
+    tiles = sum(np.prod(-(-np.array([*shape, count]) // tile)) for shape, count in rows.items())
+    return int(tiles * np.prod(tile)) * np.dtype(np.complex64).itemsize
+
+
+def _first_values(table: Table, former: str | None, rows: Array, cell: Array) -> Array:
+    """The former column's cells where it has them, and else `cell`."""
+    if former and _is_filled(table, former, rows, cell):
+        return table.get_rows(former, rows).astype(np.complex64, copy=False)
+    values = np.tile(cell, (len(rows), 1, 1))
+    if former:
+        for index, row in enumerate(rows.tolist()):
+            defined = table.tool.iscelldefined(former, row)
+            if defined and (old := table.cell(former, row)).shape == cell.shape:
+                values[index] = old
+    return values
 
 
 def _predict(
     table: Table,
-    column: str,
     part: Part,
     channels: Mapping[int, Array],
     model: Mapping[str, Array],
     gridder: Gridder,
     most: float,
+    is_first: bool,
 ) -> None:
+    """A first model has only the imaged Stokes parameters: a point is no model of the others."""
     file = part.file
     assert isinstance(file, MeasurementSet)
     for index, chosen in channels.items():
@@ -185,20 +301,20 @@ def _predict(
         while batch := [
             numbers for _, numbers in itertools.islice(chunks, int(min(most / CHUNK, 2**20)))
         ]:
-            with table.selected(np.concatenate(batch)) as rows:
-                uvw = rows.get("UVW")
-            uvw[~(np.abs(uvw).sum(axis=1) < LONGEST_BASELINE)] = 0
+            uvw = table.get_rows("UVW", np.concatenate(batch))
+            uvw[~is_sound(uvw)] = 0
             predicted = {
                 name: gridder.predict(uvw, window.frequencies[chosen], image)
                 for name, image in model.items()
             }
             start = 0
             for numbers in batch:
-                with table.selected(numbers) as rows:
-                    cells = rows.get(column, part=span)
-                    data = cells[:, chosen - span.start]
-                    share = {name: v[start : start + len(numbers)] for name, v in predicted.items()}
-                    replace_stokes(data, window.correlations, share)
-                    cells[:, chosen - span.start] = data
-                    rows.put(column, cells, span)
+                cells = table.get_rows(MODEL, numbers, span)
+                data = cells[:, chosen - span.start]
+                if is_first:
+                    data[:] = 0
+                share = {name: v[start : start + len(numbers)] for name, v in predicted.items()}
+                replace_stokes(data, window.correlations, share)
+                cells[:, chosen - span.start] = data
+                table.put_rows(MODEL, numbers, cells, span)
                 start += len(numbers)

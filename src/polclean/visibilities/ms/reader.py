@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from polclean.errors import InputError
-from polclean.visibilities.ms.casa_tables import Table, is_plain, manager_files, reading
+from polclean.tables import Record, Table, is_plain, manager_files, reading
 from polclean.visibilities.ms.subtables import DescribedSet
 from polclean.visibilities.rows import (
     CHUNK,
@@ -17,8 +17,10 @@ from polclean.visibilities.rows import (
 )
 
 MODEL = "MODEL_DATA"
-#: Columns of the model writer's own, which a killed run can leave behind.
+#: How the names of former model columns begin, which have been set aside.
 PRIVATE = "POLCLEAN_"
+#: The keyword that MODEL_DATA has while a model is being saved in it.
+UNFINISHED = "POLCLEAN_UNFINISHED"
 #: Rows of a scalar column that are read at once.
 _SCALARS = 2**18
 
@@ -37,7 +39,7 @@ class MeasurementSet(DescribedSet):
             self.start = float(main.cell("TIME", 0))
             self.columns = _data_columns(main)
             self._places = {
-                name: Path(main.tool.getkeyword(name).removeprefix("Table: "))
+                name: main.linked(main.tool.getkeyword(name), path)
                 for name in main.tool.keywordnames()
                 if name.isupper() and not (path / name).is_dir()
                 if isinstance(main.tool.getkeyword(name), str)
@@ -69,25 +71,36 @@ class MeasurementSet(DescribedSet):
 
     def stored_in(self, column: str) -> list[Path]:
         """All but the model column, and the description that saving it changes."""
+        self._refuse_unfinished(column)
         if not is_plain(self.path):
             return [self.path]
         with self.readable(), reading(self.path) as main:
             needed = {
                 number
-                for number, names in main.managers().items()
-                if any(n == column or not (n == MODEL or n.startswith(PRIVATE)) for n in names)
+                for number, manager in main.managers().items()
+                if column in manager["COLUMNS"] or not holds_only_models(manager)
             }
         subtables = ("DATA_DESCRIPTION", "SPECTRAL_WINDOW", "POLARIZATION", "FIELD")
         return [file for file, number in manager_files(self.path) if number in needed] + [
-            self._places.get(name, self.path / name) for name in subtables
+            self.place_of(name) for name in subtables
         ]
 
-    def _subtable(self, name: str) -> contextlib.AbstractContextManager[Table]:
-        return reading(self._places.get(name, self.path / name))
+    def _refuse_unfinished(self, column: str) -> None:
+        if column != MODEL:
+            return
+        with self.readable(), reading(self.path) as main:
+            for part in [self.path] if is_plain(self.path) else main.tool.getpartnames(True):
+                with reading(Path(part)) as table:
+                    if UNFINISHED in table.tool.colkeywordnames(MODEL):
+                        raise InputError(
+                            f"{MODEL} of {part} is unfinished: a run was stopped while it saved "
+                            "its model. Repeat that run with `save_model` and `resume`."
+                        )
 
     def read(
         self, column: str, fields: Collection[int], channels: Mapping[int, Array]
     ) -> Iterator[Rows]:
+        self._refuse_unfinished(column)
         with self.readable(), reading(self.path) as main:
             widest = {index: int(np.ptp(chosen)) + 1 for index, chosen in channels.items()}
             for index, numbers in self.chunks(main, widest, fields):
@@ -113,6 +126,11 @@ class MeasurementSet(DescribedSet):
                 step = max(1, CHUNK // width)
                 for first in range(0, len(numbers), step):
                     yield index, numbers[first : first + step]
+
+
+def holds_only_models(manager: Record) -> bool:
+    """Whether a storage manager's files hold nothing else, such as data or flags."""
+    return all(name == MODEL or name.startswith(PRIVATE) for name in manager["COLUMNS"])
 
 
 def _data_columns(main: Table) -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from polclean.visibilities.ms.casa_tables import Table, reading
+from polclean.tables import Table, reading
 from polclean.visibilities.ms.fields import at_askap_beam, frame_of, read_field, with_axes
 from polclean.visibilities.rows import (
     CHUNK,
@@ -34,11 +34,11 @@ class DescribedSet(VisibilityFile):
     #: The subtables that are not in the set's own folder.
     _places: dict[str, Path]
 
-    def _place(self, name: str) -> Path:
+    def place_of(self, name: str) -> Path:
         return self._places.get(name, self.path / name)
 
     def _subtable(self, name: str) -> contextlib.AbstractContextManager[Table]:
-        return reading(self._place(name))
+        return reading(self.place_of(name))
 
     def convention(self, column: str, field: Field) -> Convention:
         if column == "DATA" and field.number in self._askap_turns:
@@ -92,7 +92,7 @@ class DescribedSet(VisibilityFile):
         def start(number: int) -> float:
             return float(main.cell("TIME", first_rows()[number]))
 
-        folder, uvw_frame = self._place("FIELD"), frame_of(main, "UVW", 0, unset="ITRF")
+        folder, uvw_frame = self.place_of("FIELD"), frame_of(main, "UVW", 0, unset="ITRF")
         with self._subtable("FIELD") as table:
             for number in numbers:
                 field = read_field(table, folder, number, partial(start, number))
@@ -118,7 +118,8 @@ class DescribedSet(VisibilityFile):
             ]
             self.notes.append(f"{self.path} has X east-west, so X and Y are exchanged.")
         else:
-            self.warnings += receptor_warnings(self.path, angles[:, 0], kinds)
+            correlations = {name for one in self.windows for name in one.correlations}
+            self.warnings += receptor_warnings(self.path, angles[:, 0], kinds, correlations)
             if self.telescope.strip().upper() == "MWA" and not said:
                 self.warnings.append(
                     f"{self.path} does not say where X lies, and the MWA's is usually east-west. "

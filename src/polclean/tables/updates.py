@@ -1,0 +1,149 @@
+"""Changing a table where it is, through casacore and under its write lock.
+
+Other handles then learn of the change as they do of any program's. casacore's flush has three
+weaknesses, which are covered here:
+
+- It replaces ``table.dat`` in one step, but empties a tiled manager's header before it writes it
+  again, and the table does not open without that. So a copy is kept meanwhile.
+- It records the number of columns in ``table.lock`` afterwards, and trusts that over the table.
+- If it fails, as on a full disk, it is tried again in a destructor, which aborts the process.
+"""
+
+import contextlib
+import ctypes
+import math
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from polclean.errors import InputError
+from polclean.tables import files, locks
+from polclean.tables.stand_in import reading
+from polclean.tables.table import Table, backend
+
+#: Room for headers and keywords to grow in a flush.
+_SPARE_BYTES = 2**17
+
+
+class Update:
+    """A table that is locked for writing."""
+
+    def __init__(self, path: Path, table: Table) -> None:
+        self.path, self.table = path, table
+        #: True once a flush has failed.
+        self.is_stuck = False
+        self._spare = contextlib.ExitStack()
+
+    def need_room(self, size: int = 0) -> None:
+        """Raise OSError unless so many bytes are free, and hold enough more for the next flush."""
+        self._spare.close()
+        spare = _SPARE_BYTES + (self.path / files.DESCRIPTION).stat().st_size
+        self._spare.enter_context(files.reserve(self.path, spare))
+        if size:
+            files.reserve(self.path, size).close()
+
+    def require_sole_use(self, change: str) -> None:
+        """Another process cannot follow a change of columns, and may write the old ones back."""
+        if user := locks.holder(self.path, locks.IN_USE):
+            raise InputError(
+                f"{self.path} is open in {user}, which could not go on using it after {change}. "
+                "Close it there."
+            )
+
+    def protect(self, column: str) -> None:
+        """Call this before writing cells of a column that is on disk."""
+        for number, manager in self.table.managers().items():
+            if column in manager["COLUMNS"] and manager["TYPE"].startswith("Tiled"):
+                header = self.path / f"table.f{number}"
+                _sync(shutil.copy(header, self.path / (header.name + files.HEADER_COPY)))
+
+    def flush(self) -> None:
+        self._spare.close()
+        try:
+            self.table.tool.flush()
+        except RuntimeError:
+            self.is_stuck = True
+            raise
+        for copy in self.path.glob("table.f*" + files.HEADER_COPY):
+            copy.unlink()
+
+
+@contextlib.contextmanager
+def updating(path: Path) -> Iterator[Update]:
+    """Yield a plain table to change. What is written is flushed, even after an exception."""
+    with contextlib.ExitStack() as stack:
+        if len(descriptors := locks.own_descriptors(path)) > 1:
+            raise locks.open_here(path, "not all its handles would see a change")
+        table = _shared(path, stack) if descriptors else _opened(path, stack)
+        update = Update(path, table)
+        try:
+            update.need_room()
+            yield update
+        finally:
+            try:
+                if not update.is_stuck:
+                    update.flush()
+            finally:
+                if update.is_stuck:  # It stays open for good, so that no destructor runs.
+                    ctypes.pythonapi.Py_IncRef(ctypes.py_object(stack.pop_all()))
+
+
+def _shared(path: Path, stack: contextlib.ExitStack) -> Table:
+    """Join the handles that this process has, and leave them with the locks that they had."""
+    table = stack.enter_context(locks.shared_handle(path, writable=True))
+    if table is None:
+        raise locks.open_here(path, "that handle would not see a change")
+    if not table.tool.haslock(True):
+        was_reading = table.tool.haslock(False)
+        _lock(path, table)
+        if was_reading:
+            stack.callback(table.tool.lock, False, 1)
+        stack.callback(table.tool.unlock)
+    table.tool.flush()
+    return table
+
+
+def _opened(path: Path, stack: contextlib.ExitStack) -> Table:
+    _mend(path)
+    name = path.absolute()
+    if files.is_misread(name):
+        # casacore expands the text of a link too, but only if the link is a path's last part.
+        scratch = stack.enter_context(files.scratch_folder())
+        (scratch / "real").symlink_to(name)
+        (name := scratch / "table").symlink_to(f"{scratch}/real/.")
+    description = path / files.DESCRIPTION
+    known = description.stat().st_mtime_ns
+    table = backend().open(name, "usernoread", writable=True)
+    stack.callback(table.close)
+    try:
+        _lock(path, table)
+    except RuntimeError:  # The number of columns is not the lock file's. The lock has been taken.
+        if description.stat().st_mtime_ns != known or not table.tool.haslock(True):
+            table.tool.unlock()
+            raise
+    return table
+
+
+def _lock(path: Path, table: Table) -> None:
+    """casacore tries once a second, and asks the holder to let go."""
+    table.tool.lock(True, math.ceil(locks.LOCK_WAIT) + 1)
+    if not table.tool.haslock(True):
+        user = locks.holder(path, locks.ACCESS, wait=False)
+        raise locks.locked(path, f"by {user or 'another process'}")
+
+
+def _mend(path: Path) -> None:
+    """Put back what casacore needs to open the whole table: headers, and the number of rows."""
+    lock = locks.snapshot(path)
+    for name, copy in files.torn_headers(path).items():
+        copy.replace(path / name)
+    if not files.counts_rows(lock):
+        with reading(path) as table:
+            content = files.lock_content(len(table), len(table.tool.colnames()))
+        (path / files.LOCK).write_bytes(content)
+
+
+def _sync(path: Path | str) -> None:
+    with Path(path).open("rb") as file:
+        os.fsync(file.fileno())
