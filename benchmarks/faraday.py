@@ -29,7 +29,7 @@ from benchmarks.figures import Figure, at_least, at_most, report
 from polclean.diagnostics import wide_band
 from polclean.diagnostics.wide_band import BAND_NOISE, Observatory
 from polclean.engine import Band
-from polclean.engine.algorithms.faraday.band import SPEED_OF_LIGHT
+from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.images import Header, create_image
 from polclean.pipeline import read_summary
 

@@ -11,9 +11,9 @@ from scipy import ndimage
 from polclean.diagnostics.simulate import skies
 from polclean.diagnostics.simulate.imager import Imager, choose_cell, observe
 from polclean.diagnostics.simulate.tracks import TELESCOPES, hour_angles, uv_tracks
-from polclean.engine.algorithms.faraday.band import SPEED_OF_LIGHT
 from polclean.engine.instrument.beam import FWHM_PER_SIGMA
 from polclean.engine.interface import Array
+from polclean.engine.sky.band import SPEED_OF_LIGHT
 
 #: The edges in Hz, the telescope, and its hours and scans.
 BANDS = {

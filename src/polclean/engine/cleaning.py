@@ -8,24 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.band import Band
 from polclean.engine.algorithms.faraday.maps import FaradayMaps, RestoredChannel, map_depths
 from polclean.engine.array_checks import dirty_image, is_blank, numeric, working_type
 from polclean.engine.instrument.beam import Gaussian
 from polclean.engine.instrument.restoring import restore
-from polclean.engine.interface import (
-    Array,
-    CleanResult,
-    Observation,
-    ProgressCallback,
-    Response,
-    Storage,
-)
+from polclean.engine.interface import Array, CleanResult, Observation, ProgressCallback, Response
 from polclean.engine.loop import deconvolve
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.separate import combine, split
 from polclean.engine.sharing.sitting import Sitting
 from polclean.engine.significance.missing_data import half_lost, padding
+from polclean.engine.sky.band import Band
+from polclean.engine.storage import Storage
 from polclean.engine.workspace import Workspace
 from polclean.errors import InputError
 from polclean.settings import CleanSettings
@@ -192,13 +186,13 @@ def clean_joined(
 
 def _planes_of(
     data: Observation, settings: CleanSettings, workspace: Workspace, number: int
-) -> list[Plane | CleanResult]:
+) -> list[PlaneState | CleanResult]:
     """One channel's planes. They copy what they need, so the input's memory can be let go."""
     data = replace(data, dirty=_without_padding(dirty_image(data.dirty)))
     parts = split(data) if settings.mode == "separate" else [data]
     blank = is_blank(data.dirty)
     planes = [
-        _blank(part, workspace) if blank else Plane(part, settings, workspace, number)
+        _blank(part, workspace) if blank else PlaneState(part, settings, workspace, number)
         for part in parts
     ]
     workspace.storage.release()
@@ -215,17 +209,17 @@ def _without_padding(dirty: Array) -> Array:
 
 
 def _clean_group(
-    group: Sequence[Plane | CleanResult],
+    group: Sequence[PlaneState | CleanResult],
     settings: CleanSettings,
     progress: ProgressCallback | None,
     sitting: Sitting,
 ) -> list[CleanResult]:
-    planes = [member for member in group if isinstance(member, Plane)]
+    planes = [member for member in group if isinstance(member, PlaneState)]
     if len(set(sitting.team.all_of((one.shape, one.dtype, one.dof) for one in planes))) > 1:
         raise InputError("joined channels must all have one shape and one type")
     sitting = replace(sitting, team=sitting.team.those_who(bool(planes)))
     results = iter(deconvolve(planes, settings, progress, sitting) if planes else [])
-    return [next(results) if isinstance(member, Plane) else member for member in group]
+    return [next(results) if isinstance(member, PlaneState) else member for member in group]
 
 
 def _blank(data: Observation, workspace: Workspace) -> CleanResult:

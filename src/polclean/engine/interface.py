@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
+from polclean.engine.storage import Array
 from polclean.settings.quantities import in_hertz
 
-Array = NDArray[Any]
 StopReason = Literal["threshold", "niter", "diverged", "stalled", "empty_mask", "blank"]
 
 
@@ -150,30 +149,3 @@ class CleanResult:
     #: (`noise` / σ(x,y))², and 0 where there are no data. None if it is 1 everywhere.
     weight: Array | None = None
     faraday: FaradayFit | None = None
-
-
-class Storage(Protocol):
-    """Where the engine keeps each channel's arrays. Files can hold a cube that memory cannot."""
-
-    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """Return a new C-contiguous array of zeros."""
-
-    def release(self) -> None:
-        """Called between channels: what has been touched need not stay in memory."""
-
-
-class InMemory:
-    """The ordinary `Storage`."""
-
-    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        return np.zeros(shape, dtype)
-
-    def release(self) -> None:
-        """Memory is all there is, so nothing can be let go."""
-
-
-def stored(array: Array, storage: Storage) -> Array:
-    """A copy of `array` in `storage`."""
-    copy = storage.zeros(array.shape, array.dtype)
-    copy[:] = array
-    return copy

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from polclean.engine.components import Source
 from polclean.engine.interface import Array
+from polclean.engine.sky.components import Drawable
 
 
 class Journal:
     """What has been added to a model since the last checkpoint."""
 
     def __init__(self) -> None:
-        self._entries: list[Source] = []
+        self._entries: list[Drawable] = []
 
-    def record(self, found: Source) -> None:
+    def record(self, found: Drawable) -> None:
         self._entries.append(found)
 
     def checkpoint(self) -> None:

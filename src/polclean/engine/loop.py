@@ -5,11 +5,11 @@ from dataclasses import asdict, astuple, dataclass, replace
 
 from polclean.engine.algorithms.base import Algorithm
 from polclean.engine.algorithms.choice import ALGORITHMS, choose
-from polclean.engine.algorithms.faraday.fit import Faraday
+from polclean.engine.algorithms.spectral.fit import Faraday
 from polclean.engine.interface import CleanResult, ProgressCallback, StopReason
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.result_warnings import warnings_for
-from polclean.engine.sharing.sitting import Keeper, Sitting
+from polclean.engine.sharing.sitting import Checkpointer, Sitting
 from polclean.engine.sharing.snapshot import Snapshot
 from polclean.engine.significance.search import PlaneSearch, Threshold
 from polclean.engine.stopping import Stopping
@@ -20,7 +20,7 @@ _NOISE_PASSES = 20
 
 
 def deconvolve(
-    planes: Sequence[Plane],
+    planes: Sequence[PlaneState],
     settings: CleanSettings,
     progress: ProgressCallback | None,
     sitting: Sitting,
@@ -63,7 +63,7 @@ class _Passes:
     """
 
     stopping: Stopping
-    keeper: Keeper | None
+    keeper: Checkpointer | None
 
     def __call__(self, algorithm: Algorithm) -> StopReason:
         stopping, search = self.stopping, algorithm.search
@@ -97,7 +97,7 @@ def _clean_while_noise_settles(algorithm: Algorithm, clean: _Passes) -> StopReas
 
 def _result(
     search: PlaneSearch,
-    plane: Plane,
+    plane: PlaneState,
     stopping: Stopping,
     reason: StopReason,
     peak: float,

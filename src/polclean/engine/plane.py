@@ -6,19 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from polclean.engine.array_checks import image_like, working_type
-from polclean.engine.components import Components, Source
 from polclean.engine.instrument.mosaic import make_convolver
 from polclean.engine.interface import Array, Observation
 from polclean.engine.jit import kernel
 from polclean.engine.journal import Journal
 from polclean.engine.significance.layer import Layer
 from polclean.engine.significance.plane_noise import PlaneNoise
+from polclean.engine.sky.components import Components, Drawable
 from polclean.engine.workspace import DRAWN, Workspace
 from polclean.errors import InputError
 from polclean.settings import CleanSettings
 
 
-class Plane(Layer):
+class PlaneState(Layer):
     """The state of one channel.
 
     Fluxes are held in units of `unit`, a power of two near the dirty peak, so that |R|² neither
@@ -110,7 +110,7 @@ class Plane(Layer):
         if self.dof == 1:
             self.residual.imag = 0
 
-    def add(self, found: Source, step: complex, response: Array) -> None:
+    def add(self, found: Drawable, step: complex, response: Array) -> None:
         """C += step · found;  R -= step · response."""
         self.subtract(response, step)
         self.record(found.scaled(step))
@@ -119,7 +119,7 @@ class Plane(Layer):
         """Move components from the residual to the model."""
         self.add(found, 1, self.convolver.convolve(found))
 
-    def draw(self, sources: Sequence[Source]) -> Array:
+    def draw(self, sources: Sequence[Drawable]) -> Array:
         """Their sum as an image, in scratch memory."""
         image = self.workspace.scratch(DRAWN, self.shape, self.dtype)
         image.fill(0)
@@ -127,11 +127,11 @@ class Plane(Layer):
             source.add_to(image)
         return image
 
-    def respond(self, sources: Sequence[Source]) -> Array:
+    def respond(self, sources: Sequence[Drawable]) -> Array:
         """The response to their sum, in scratch memory."""
         return self.convolver.convolve(self.draw(sources))
 
-    def record(self, *found: Source) -> None:
+    def record(self, *found: Drawable) -> None:
         """Add to the model what has been subtracted from the residual."""
         for source in found:
             source.add_to(self.model)

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from polclean.engine.interface import Array, StopReason
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.significance.search import PlaneSearch
 from polclean.settings.quantities import format_flux
 
 #: Over the threshold: the least that is worth a word where the edge guard hid it, and outside
 #: the mask, where noise alone often passes the threshold.
 _HIDDEN, _OUTSIDE = 1.1, 3.0
-#: A residual whose `Plane.smoothness` exceeds both of these is not noise.
+#: A residual whose `PlaneState.smoothness` exceeds both of these is not noise.
 _SMOOTHEST = (0.95, 1.4)
 #: A residual that scatters this many times more than the known noise is worth a word.
 _EXCESS = 1.5
@@ -21,7 +21,7 @@ _FITTED = 0.1
 
 
 def warnings_for(
-    search: PlaneSearch, plane: Plane, reason: StopReason, iterations: int
+    search: PlaneSearch, plane: PlaneState, reason: StopReason, iterations: int
 ) -> Iterator[str]:
     if reason in ("diverged", "stalled"):
         yield (
@@ -53,7 +53,7 @@ def ended_by_errors(level: float) -> str:
     )
 
 
-def _about_sigma(plane: Plane, limit: float) -> Iterator[str]:
+def _about_sigma(plane: PlaneState, limit: float) -> Iterator[str]:
     """For a clean that stopped at a multiple of σ."""
     noise = plane.noise
     if noise.thermal:
@@ -76,7 +76,7 @@ def _about_sigma(plane: Plane, limit: float) -> Iterator[str]:
         )
 
 
-def _not_noise(plane: Plane, limit: float) -> str | None:
+def _not_noise(plane: PlaneState, limit: float) -> str | None:
     if (top := _highest(plane, ~plane.allowed)) > _OUTSIDE * limit:
         return f"emission of up to {format_flux(top)} is left outside the mask, with its sidelobes"
     if all(found > most for found, most in zip(plane.noise.smoothness(), _SMOOTHEST, strict=True)):
@@ -84,7 +84,7 @@ def _not_noise(plane: Plane, limit: float) -> str | None:
     return None
 
 
-def _highest(plane: Plane, where: Array) -> float:
+def _highest(plane: PlaneState, where: Array) -> float:
     """The largest |R| in Jy, scaled to the most sensitive pixel. `where` may be a single row."""
     weight, where = (np.broadcast_to(array, plane.shape) for array in (plane.noise.weight, where))
     rows = np.flatnonzero(where.any(axis=1))

@@ -6,14 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from polclean.engine.array_checks import image_like
-from polclean.engine.interface import (
-    Array,
-    CleanResult,
-    Observation,
-    StokesPsfs,
-    StopReason,
-    Storage,
-)
+from polclean.engine.interface import Array, CleanResult, Observation, StokesPsfs, StopReason
+from polclean.engine.storage import Storage
 
 #: Of two reasons to stop, the earlier one here is reported.
 _GRAVITY: tuple[StopReason, ...] = (

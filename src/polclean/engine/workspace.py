@@ -9,7 +9,7 @@ from types import TracebackType
 import numpy as np
 from numpy.typing import DTypeLike
 
-from polclean.engine.interface import Array, InMemory, Storage
+from polclean.engine.storage import Array, InMemory, Storage
 from polclean.settings.limits import allowed_cores
 
 #: The scratch array of a convolution's response, which is free for other uses between steps.

@@ -13,7 +13,7 @@ _NEAR = 0.02
 
 
 @dataclass(frozen=True)
-class Band:
+class Subband:
     """The channels of one plane: those from `lowest` to `highest`, in Hz."""
 
     lowest: float
@@ -34,7 +34,7 @@ class Spectrum:
     #: Which window each is from, if they are from several.
     windows: Array | None = None
 
-    def divide(self, count: int) -> list[Band]:
+    def divide(self, count: int) -> list[Subband]:
         """Planes of equally many channels, except that none spans a gap wider than itself."""
         starts = self._channel_starts()
         starts = starts if len(starts) > count else np.arange(len(self.frequencies) + 1)
@@ -69,7 +69,7 @@ class Spectrum:
                 begins[n] = not is_near or self.windows[n] in self.windows[first:n]
         return np.flatnonzero(begins)
 
-    def weighted(self, bands: list[Band], weights: Array) -> list[Band]:
+    def weighted(self, bands: list[Subband], weights: Array) -> list[Subband]:
         """These planes, given each channel's weight. One that has no weight stays as it is."""
         found = []
         for band in bands:
@@ -81,7 +81,7 @@ class Spectrum:
             return [replace(new, centre=old.centre) for new, old in pairs]
         return found
 
-    def _band(self, share: slice, weights: Array | None = None) -> Band:
+    def _band(self, share: slice, weights: Array | None = None) -> Subband:
         own, widths = self.frequencies[share], self.widths[share]
         centre = float(np.average(own, weights=weights))
         squares = (centre / own) ** 2
@@ -89,7 +89,7 @@ class Spectrum:
         within = (2 * squares * widths / own) ** 2 / 12
         variance = np.average((squares - mean) ** 2 + within, weights=weights)
         hz = centre / math.sqrt(mean)
-        return Band(
+        return Subband(
             float(own[0]),
             float(own[-1]),
             centre,

@@ -9,7 +9,7 @@ import numpy as np
 
 from polclean.errors import InputError
 from polclean.settings.visibilities import ImagingSettings
-from polclean.visibilities.bands import Band
+from polclean.visibilities.bands import Subband
 from polclean.visibilities.grid import Grid
 from polclean.visibilities.gridding import SINGLE_ACCURACY, Gridder
 from polclean.visibilities.noise import Differences, Neighbours, NoiseMeter
@@ -72,7 +72,7 @@ class Imager:
     def __init__(
         self,
         selection: Selection,
-        band: Band,
+        band: Subband,
         stokes: str,
         grid: Grid,
         settings: ImagingSettings,

@@ -16,7 +16,7 @@ from polclean.errors import InputError
 from polclean.settings.quantities import select_channels
 from polclean.settings.visibilities import ImagingSettings, parse_uv_range
 from polclean.visibilities import stokes as feeds
-from polclean.visibilities.bands import Band, Spectrum
+from polclean.visibilities.bands import Spectrum, Subband
 from polclean.visibilities.ms.reader import MeasurementSet
 from polclean.visibilities.rows import (
     SPEED_OF_LIGHT,
@@ -106,11 +106,11 @@ class Part:
         across = np.cos(north) * np.tan(pole_north) - np.sin(north) * np.cos(pole_east - east)
         return replace(own, turn=own.turn + math.atan2(np.sin(pole_east - east), across))
 
-    def rows(self, band: Band) -> Iterator[Rows]:
+    def rows(self, band: Subband) -> Iterator[Rows]:
         if channels := self.within(band):
             yield from self.file.read(self.column, [f.number for f in self.fields], channels)
 
-    def within(self, band: Band) -> dict[int, Array]:
+    def within(self, band: Subband) -> dict[int, Array]:
         found = {}
         for index, chosen in self.channels.items():
             frequencies = self.file.windows[index].frequencies[chosen]
@@ -204,7 +204,7 @@ class Selection:
                         "mosaic with WSClean or CASA."
                     )
 
-    def most_samples(self, band: Band) -> int:
+    def most_samples(self, band: Subband) -> int:
         """An upper limit on rows × channels, from the files' descriptions alone."""
         total = 0
         for part in self.parts:
@@ -213,7 +213,7 @@ class Selection:
             total += part.file.row_count * (sum(counts) if shares_rows else max(counts))
         return total
 
-    def read(self, band: Band, stokes: str) -> Iterator[tuple[Rows, Samples]]:
+    def read(self, band: Subband, stokes: str) -> Iterator[tuple[Rows, Samples]]:
         """Yield chunks, each as it was read and as Stokes visibilities."""
         for part in self.parts:
             convention = part.convention

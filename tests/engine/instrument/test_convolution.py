@@ -6,10 +6,10 @@ from scipy import ndimage
 
 from polclean import InputError
 from polclean.engine import Gaussian, Pointing, change_beam, convolve, fit_beam, restore
-from polclean.engine.algorithms.smoothing import Smoother
-from polclean.engine.components import Components
 from polclean.engine.instrument.mosaic import make_convolver
 from polclean.engine.significance.masks import grow
+from polclean.engine.sky.components import Components
+from polclean.engine.sky.smoothing import Smoother
 from polclean.engine.workspace import Workspace
 from tests.engine import reference
 from tests.engine.skies import complex_noise, lopsided_psf, odd_observations

@@ -10,7 +10,7 @@ import pytest
 
 from polclean.engine import Observation, Pointing, Sitting, Snapshot, Team, clean_joined
 from polclean.engine.instrument.mosaic import make_convolver
-from polclean.engine.interface import InMemory
+from polclean.engine.storage import InMemory
 from polclean.engine.workspace import Workspace
 from polclean.settings import CleanSettings
 from tests.engine.algorithms.faraday.cubes import HZ, PSFS, SIGMA, SIZE, observe, sky_of, spectrum

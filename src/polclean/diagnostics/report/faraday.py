@@ -24,8 +24,8 @@ from polclean.diagnostics.figures.plotting import (
 from polclean.diagnostics.figures.sky_axes import sky_figure
 from polclean.diagnostics.report.saved_run import FinishedRun
 from polclean.engine import Gaussian
-from polclean.engine.algorithms.faraday.band import SPEED_OF_LIGHT
 from polclean.engine.interface import Array
+from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.errors import InputError
 from polclean.images import Beam
 from polclean.pipeline import beams

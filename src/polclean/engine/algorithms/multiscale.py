@@ -15,10 +15,10 @@ from polclean.engine.algorithms.fit.descent import Fit
 from polclean.engine.algorithms.fit.trim import Trim
 from polclean.engine.algorithms.scales import Blobs, Scale, SmoothedLayer, survey
 from polclean.engine.algorithms.sdi import LEAST_DAMPING
-from polclean.engine.components import Components
 from polclean.engine.interface import Array, StopReason
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
+from polclean.engine.sky.components import Components
 from polclean.settings import DEFAULT_GAIN
 
 #: A scale's peak counts by this power of its area. At 0 points always win; 0.5 is a matched filter.
@@ -137,7 +137,7 @@ class Multiscale(Algorithm):
         return clean(self) if reason == "threshold" else reason
 
 
-def _step(plane: Plane, drawn: Components | Array, response: Array, gain: float) -> float:
+def _step(plane: PlaneState, drawn: Components | Array, response: Array, gain: float) -> float:
     """γ Σ R conj(M) / Σ D conj(M), which is real for a symmetric PSF.
 
     It is bounded where the instrument hardly sees M, and so that Σ |R|² does not rise.

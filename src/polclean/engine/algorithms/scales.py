@@ -12,16 +12,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polclean.engine.algorithms.smoothing import Smoother, gaussian_taps
-from polclean.engine.components import Components
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.significance.layer import Layer
 from polclean.engine.significance.noise import SAMPLES, robust_sigma, sample_pixels
 from polclean.engine.significance.plane_noise import Noise
 from polclean.engine.significance.search import Peak, PlaneSearch, Search
+from polclean.engine.sky.components import Components
+from polclean.engine.sky.smoothing import Smoother, gaussian_taps
 from polclean.engine.workspace import DRAWN
 
 #: An extended component's centre needs this part of its flux inside the mask.
@@ -61,7 +61,7 @@ class SmoothedLayer(Layer):
 
     derived = ("residual",)
 
-    def __init__(self, plane: Plane, smoother: Smoother, fwhm: float) -> None:
+    def __init__(self, plane: PlaneState, smoother: Smoother, fwhm: float) -> None:
         self.plane, self._smoother = plane, smoother
         self.workspace, self.unit, self.dof = plane.workspace, plane.unit, plane.dof
         self.residual = plane.workspace.storage.zeros(smoother.coarse_shape, plane.dtype)
@@ -118,7 +118,7 @@ class ScaleSearch(Search[SmoothedLayer]):
         super().__init__(layers, points.threshold, points.margin.size > 0, points.team)
         self._points, self._smoother = points, smoother
         #: The measured noise over the predicted one.
-        self.redness = 1.0
+        self.noise_excess = 1.0
         psf = points.typical.psf
         beams = math.prod(points.shape) / (relative_area(fwhm, psf) * psf.lobe_width**2)
         self._reddest = 1 + max(psf.taper_gain - 1, 0) * (1 - 1 / relative_area(fwhm, psf))
@@ -129,13 +129,13 @@ class ScaleSearch(Search[SmoothedLayer]):
         return self._points.limit
 
     def scale(self, plane: Layer) -> float:
-        return super().scale(plane) / self.redness
+        return super().scale(plane) / self.noise_excess
 
     def renew(self) -> None:
         scatter = statistics.median(self.team.all_of(layer.renew() for layer in self.each()))
         self.share_noise()
         if not self._points.planes[0].noise.is_frozen:
-            self.redness = self._believed(scatter)
+            self.noise_excess = self._believed(scatter)
         self.renew_margin()
 
     def renew_margin(self) -> None:
@@ -176,8 +176,8 @@ class Scale:
         return self.smoother.step if self.smoother else 1
 
     @property
-    def redness(self) -> float:
-        return self.search.redness if isinstance(self.search, ScaleSearch) else 1.0
+    def noise_excess(self) -> float:
+        return self.search.noise_excess if isinstance(self.search, ScaleSearch) else 1.0
 
     def attenuation(self, channel: int) -> float:
         layer = self.search.planes[channel]
@@ -185,9 +185,9 @@ class Scale:
 
     def smoothed(self, peak: Peak) -> float:
         """A peak of this scale's search as the value of G ⋆ R, without the noise's part in it."""
-        return peak.flux * self.redness * self.usual_attenuation
+        return peak.flux * self.noise_excess * self.usual_attenuation
 
-    def correlate(self, image: Array, plane: Plane, y: Array, x: Array) -> Array:
+    def correlate(self, image: Array, plane: PlaneState, y: Array, x: Array) -> Array:
         """Σ image · component, for a component of unit flux at each (y, x) of this scale."""
         if self.smoother is None or not len(y):
             return image[y, x]
@@ -213,7 +213,7 @@ class Blobs:
             elif len(centres):
                 scale.smoother.draw(centres, self.allowed, image)
 
-    def drawn(self, plane: Plane) -> Components | Array:
+    def drawn(self, plane: PlaneState) -> Components | Array:
         """In the form that a convolver takes. An image is in scratch memory."""
         present = [(scale, centres) for scale, centres in self.parts if len(centres)]
         if len(present) == 1 and present[0][0].smoother is None:

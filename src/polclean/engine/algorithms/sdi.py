@@ -8,7 +8,7 @@ C += γηM;  R -= γηD
 
 from polclean.engine.algorithms.base import Algorithm
 from polclean.engine.interface import Array
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.significance.search import Peak
 
 LEAST_DAMPING = 0.02
@@ -27,7 +27,7 @@ class Sdi(Algorithm):
         return 1
 
 
-def damping(plane: Plane, response: Array) -> complex:
+def damping(plane: PlaneState, response: Array) -> complex:
     """η. Where the sum is zero and so has no phase, the floor is taken as real."""
     overlap, norm = plane.correlate(plane.residual, response)
     if not (overlap and norm):

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polclean.engine.components import Components
 from polclean.engine.instrument.psf import BORDER, Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import LANES, kernel, larger, subtract_lanes
 from polclean.engine.significance.search import PlaneSearch
+from polclean.engine.sky.components import Components
 
 TILE = LANES
 _AREA = TILE * TILE

@@ -8,9 +8,9 @@ import numpy as np
 from polclean.engine.array_checks import numeric
 from polclean.engine.instrument.psf import Psf, real_parts
 from polclean.engine.interface import Array, StokesPsfs
+from polclean.engine.sky.smoothing import FWHM_PER_SIGMA
 from polclean.errors import InputError
 
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 #: The fit uses the main lobe down to this level, or lower if the PSF is coarsely sampled.
 _FIT_LEVELS = (0.35, 0.1, 0.01)
 

@@ -11,10 +11,10 @@ from typing import Protocol
 import numpy as np
 from ducc0 import fft
 
-from polclean.engine.components import Components
 from polclean.engine.instrument.psf import BORDER, Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
+from polclean.engine.sky.components import Components
 from polclean.engine.workspace import RESPONSE, Workspace
 
 #: Columns transformed together. A strip stays in the cache from forward transform to inverse.

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from polclean.engine.components import Components
 from polclean.engine.instrument.convolution import Convolver, PsfConvolver, TwoPartConvolver
 from polclean.engine.instrument.psf import Psf, real_parts
-from polclean.engine.interface import Array, Pointing, Response, StokesPsfs, stored
+from polclean.engine.interface import Array, Pointing, Response, StokesPsfs
 from polclean.engine.jit import kernel
+from polclean.engine.sky.components import Components
+from polclean.engine.storage import stored
 from polclean.engine.workspace import Workspace
 from polclean.errors import InputError
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from polclean.engine.interface import Array, InMemory, StokesPsfs, Storage
+from polclean.engine.interface import Array, StokesPsfs
 from polclean.engine.jit import LANES
+from polclean.engine.storage import InMemory, Storage
 from polclean.errors import InputError
 
 #: Zeros kept around a PSF, so that kernels can read a whole tile that hangs over its edge.

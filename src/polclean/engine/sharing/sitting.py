@@ -7,7 +7,7 @@ from polclean.engine.sharing.snapshot import Snapshot
 from polclean.engine.sharing.team import Team
 
 
-class Keeper(Protocol):
+class Checkpointer(Protocol):
     """Keeps snapshots of a clean. The members of the team call it together."""
 
     def resume(self, snapshot: Snapshot, team: Team) -> None:
@@ -22,4 +22,4 @@ class Sitting:
     """Member n of a team of N holds channels n, n + N, n + 2N and so on."""
 
     team: Team = field(default_factory=Team)
-    keeper: Keeper | None = None
+    keeper: Checkpointer | None = None

@@ -11,12 +11,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from polclean.engine.interface import Array, Storage
+from polclean.engine.interface import Array
+from polclean.engine.storage import Storage
 
 _ENGINE = "polclean.engine."
 #: What these parts of the engine hold follows from the input alone, but for the attributes that a
 #: class names in `remembered`.
-_FIXED = ("instrument.", "workspace", "algorithms.smoothing", "algorithms.tiles")
+_FIXED = ("instrument.", "workspace", "sky.smoothing", "algorithms.tiles")
 #: Beside the engine's classes, all that a snapshot may name.
 _PLAIN = {"complex", "slice", "set", "dtype", "scalar"}
 #: A larger array that the clean has made on its way goes back into the storage.

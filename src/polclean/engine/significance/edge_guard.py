@@ -13,7 +13,7 @@ import numpy as np
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.significance.noise import robust_sigma
 from polclean.engine.workspace import BETWEEN_STEPS
 
@@ -26,12 +26,12 @@ _UNDERESTIMATE = 4.0
 class EdgeGuard:
     """Predicts how much |R|² the unsubtracted sidelobes can add at each pixel of one plane."""
 
-    def __init__(self, plane: Plane, rim_variance: float) -> None:
+    def __init__(self, plane: PlaneState, rim_variance: float) -> None:
         self._plane = plane
         self._rim_variance = rim_variance
 
     @classmethod
-    def if_needed(cls, plane: Plane) -> "EdgeGuard | None":
+    def if_needed(cls, plane: PlaneState) -> "EdgeGuard | None":
         variance = _rim_variance(plane.psf, plane.shape)
         plane.workspace.storage.release()
         return cls(plane, variance) if variance else None

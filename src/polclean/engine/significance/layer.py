@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from polclean.engine.components import Components
-from polclean.engine.interface import Array, stored
+from polclean.engine.interface import Array
 from polclean.engine.significance.plane_noise import Noise
+from polclean.engine.sky.components import Components
+from polclean.engine.storage import stored
 from polclean.engine.workspace import Workspace
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from polclean.engine.array_checks import image_like
 from polclean.engine.instrument.psf import Psf
-from polclean.engine.interface import Array, Observation, Storage, stored
+from polclean.engine.interface import Array, Observation
 from polclean.engine.significance.missing_data import absurd
 from polclean.engine.significance.noise import (
     SAMPLES,
@@ -19,6 +19,7 @@ from polclean.engine.significance.noise import (
     robust_sigma,
     sample_pixels,
 )
+from polclean.engine.storage import Storage, stored
 from polclean.errors import InputError
 from polclean.settings import CleanSettings
 

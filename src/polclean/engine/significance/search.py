@@ -14,7 +14,7 @@ import numpy as np
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel, larger
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.sharing.team import Team
 from polclean.engine.significance.edge_guard import EdgeGuard
 from polclean.engine.significance.joined_channels import JointSignificance, Significance
@@ -116,7 +116,7 @@ class Search(Generic[_L]):
         """The power of a pixel whose significance is that of `flux` Jy."""
         return min(self._significance.power(min(flux / self._unit, 1e15)), 1e30)
 
-    def bars(self, pixels: Array, flux: float) -> Array | float:
+    def threshold_power(self, pixels: Array, flux: float) -> Array | float:
         """`power_at` at these flat indices. It is higher where sidelobes are left unsubtracted."""
         return self.power_at(flux) + (self.margin.take(pixels) if self.margin.size else 0)
 
@@ -203,11 +203,11 @@ class Search(Generic[_L]):
         return Peak(flux, y, x, merit=flux)
 
 
-class PlaneSearch(Search[Plane]):
+class PlaneSearch(Search[PlaneState]):
     """The search of the planes' own pixels."""
 
     def __init__(
-        self, planes: Sequence[Plane], threshold: Threshold, edge_guard: bool, team: Team
+        self, planes: Sequence[PlaneState], threshold: Threshold, edge_guard: bool, team: Team
     ) -> None:
         self._guards = [EdgeGuard.if_needed(plane) if edge_guard else None for plane in planes]
         #: What the edge guard's margin is multiplied by.

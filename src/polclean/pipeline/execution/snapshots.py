@@ -34,7 +34,7 @@ def _is_sound(path: Path) -> bool:
 
 @dataclass
 class Snapshots:
-    """The engine's `Keeper`. Each member has a file, and a set is whole once all have theirs.
+    """The engine's `Checkpointer`. Each member has a file, and a set is whole once all have theirs.
 
     A file's name is STOKES-CLEAN-WORKERS-CYCLE-MEMBER-VERSION.
     """

@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from polclean.engine.interface import Array, Storage, stored
+from polclean.engine.interface import Array
+from polclean.engine.storage import Storage, stored
 
 _T = TypeVar("_T")
 #: Each mapping holds a file descriptor, so many arrays share one.

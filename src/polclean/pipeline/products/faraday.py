@@ -11,8 +11,8 @@ import numpy as np
 
 from polclean import engine
 from polclean.engine import Band, FaradayMaps, Gaussian, RestoredChannel, Storage
-from polclean.engine.algorithms.faraday.band import SPEED_OF_LIGHT
 from polclean.engine.interface import COMPONENT, Array
+from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.images import Beam, Header
 from polclean.images.axes import Axis
 from polclean.pipeline import beams

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from polclean.engine.algorithms.faraday.band import FEWEST_CHANNELS
+from polclean.engine.sky.band import FEWEST_CHANNELS
 from polclean.errors import InputError
 from polclean.pipeline.inputs.paths import with_absolute_paths
 from polclean.pipeline.wsclean.arguments import Arguments

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from polclean.engine.algorithms.fit.interpolation import Stencils
+from polclean.engine.sky.interpolation import Stencils
 from tests.engine.skies import complex_noise
 
 EVERYWHERE = np.ones((1, 40), bool)

@@ -1,1 +1,1 @@
-"""The clean in position and Faraday depth together, and the maps that are made of it."""
+"""RM synthesis, and the maps of the rotation measure."""

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.band import Band
 from polclean.engine.algorithms.faraday.sightlines import Peaks, Sightlines
 from polclean.engine.algorithms.faraday.synthesis import blocks
 from polclean.engine.instrument.beam import Gaussian
-from polclean.engine.interface import Array, Storage, stored
+from polclean.engine.interface import Array
 from polclean.engine.sharing.team import Team
 from polclean.engine.significance.noise import power_of
+from polclean.engine.sky.band import Band
+from polclean.engine.storage import Storage, stored
 from polclean.engine.workspace import Workspace
 
 #: A peak that was searched for over depth is too high by this many σ², in power.

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.band import Band
 from polclean.engine.algorithms.faraday.synthesis import Synthesis
 from polclean.engine.interface import Array
 from polclean.engine.significance.noise import power_of
+from polclean.engine.sky.band import Band
 from polclean.engine.workspace import Workspace
 
 _MOST_PEAKS = 6

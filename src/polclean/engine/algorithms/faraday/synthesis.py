@@ -7,11 +7,11 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from polclean.engine.algorithms.faraday.band import Band
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
 from polclean.engine.sharing.team import Team
 from polclean.engine.significance.noise import power_of, robust_sigma
+from polclean.engine.sky.band import Band
 from polclean.engine.workspace import Workspace
 
 _T = TypeVar("_T")

@@ -21,9 +21,9 @@ from dataclasses import replace
 from functools import partial
 
 from polclean.engine.algorithms.base import Algorithm, Tuning
-from polclean.engine.algorithms.fit.contest import claim
 from polclean.engine.algorithms.fit.points import Points, secure_level
 from polclean.engine.algorithms.fit.prior import Gaussians
+from polclean.engine.algorithms.fit.scale_selection import claim
 from polclean.engine.algorithms.fit.solver import Solver
 from polclean.engine.algorithms.scales import Scale, survey
 from polclean.engine.instrument.psf import Psf

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from polclean.engine.algorithms.fit.interpolation import PointSources, Stencils
 from polclean.engine.algorithms.fit.prior import NEGLIGIBLE, Claim, Prior
 from polclean.engine.algorithms.scales import Scale
-from polclean.engine.components import Source
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
 from polclean.engine.significance.noise import MEDIAN_POWER
 from polclean.engine.significance.search import PlaneSearch
+from polclean.engine.sky.components import Drawable
+from polclean.engine.sky.interpolation import PointSources, Stencils
 
 #: In standard deviations of the main lobe: a peak that is nearer than this to a point goes to it,
 #: and a step of Newton's method is trusted for half of it.
@@ -62,7 +62,7 @@ class Points(Prior):
         excess[rising] *= claim(peaks[rising])
         # A point starts with the variance that its excess would earn. Otherwise it would leave
         # much of its source in the residual, for the Gaussians to take.
-        seed = self._earned(peaks, excess**2 * search.bars(peaks, level), level)
+        seed = self._earned(peaks, excess**2 * search.threshold_power(peaks, level), level)
         earned = self._earned(self.support, self._power(), level)
         if len(earned) and len(peaks):
             distance, nearest = tree_of(self._places @ self._to_lobe).query(places @ self._to_lobe)
@@ -85,13 +85,13 @@ class Points(Prior):
         search = self._search
         around = _median_around(search.power, peaks, _SURROUNDINGS * search.typical.psf.lobe_width)
         noise = search.power_at(math.sqrt(MEDIAN_POWER[2]) * search.sigma)
-        bars = around / noise * search.power_at(secure_level(search))
-        return np.maximum(np.sqrt(search.power.take(peaks) / (bars + 1e-30)) - 1, 0)
+        least = around / noise * search.power_at(secure_level(search))
+        return np.maximum(np.sqrt(search.power.take(peaks) / (least + 1e-30)) - 1, 0)
 
-    def source(self, flux: Array, plane: Plane) -> Source:
+    def source(self, flux: Array, plane: PlaneState) -> Drawable:
         return PointSources(self._stencils, flux, plane.allowed)
 
-    def correlate(self, image: Array, plane: Plane) -> Array:
+    def correlate(self, image: Array, plane: PlaneState) -> Array:
         return self._stencils.read(image, plane.allowed)
 
     def move(self, level: float) -> None:

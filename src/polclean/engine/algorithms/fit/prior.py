@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from polclean.engine.algorithms.scales import Blobs, Scale
-from polclean.engine.components import Components, Source
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
+from polclean.engine.sky.components import Components, Drawable
 from polclean.engine.workspace import BETWEEN_STEPS
 
 #: c. The evidence of a Gaussian prior has c = (λ/σ)², which is 16 at the default threshold.
@@ -45,11 +45,11 @@ class Prior(ABC):
         """Admit what stands above `level` Jy, and weigh all components anew."""
 
     @abstractmethod
-    def source(self, flux: Array, plane: Plane) -> Source:
+    def source(self, flux: Array, plane: PlaneState) -> Drawable:
         """The components with these fluxes."""
 
     @abstractmethod
-    def correlate(self, image: Array, plane: Plane) -> Array:
+    def correlate(self, image: Array, plane: PlaneState) -> Array:
         """Σ image · component, for each component at unit flux."""
 
     def _power(self) -> Array:
@@ -62,12 +62,14 @@ class Prior(ABC):
     def _excess(self, pixels: Array, level: float) -> Array:
         """How many times the level the residual stands above it: a newcomer's variance."""
         search = self.scale.search
-        return np.maximum(np.sqrt(search.power.take(pixels) / search.bars(pixels, level)) - 1, 0)
+        return np.maximum(
+            np.sqrt(search.power.take(pixels) / search.threshold_power(pixels, level)) - 1, 0
+        )
 
     def _earned(self, pixels: Array, power: Array, level: float) -> Array:
         """V for components of this power."""
         search = self.scale.search
-        ratio = power / search.bars(pixels, level)
+        ratio = power / search.threshold_power(pixels, level)
         # The variance of one channel follows from the mean power, not from the sum.
         per_channel = search.power_at(level) / search.single_power_at(level) / search.count
         return np.sqrt(ratio) + _CONCAVITY * per_channel * ratio
@@ -103,10 +105,10 @@ class Gaussians(Prior):
         self.variance = variance[kept]
         self._y, self._x = np.divmod(self.support, search.shape[1])
 
-    def source(self, flux: Array, plane: Plane) -> Source:
+    def source(self, flux: Array, plane: PlaneState) -> Drawable:
         return Blobs([(self.scale, Components(self._y, self._x, flux))], plane.allowed)
 
-    def correlate(self, image: Array, plane: Plane) -> Array:
+    def correlate(self, image: Array, plane: PlaneState) -> Array:
         return self.scale.correlate(image, plane, self._y, self._x)
 
 

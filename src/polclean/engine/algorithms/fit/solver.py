@@ -8,11 +8,11 @@ import numpy as np
 
 from polclean.engine.algorithms.fit.gradients import ConjugateGradients, line_search
 from polclean.engine.algorithms.fit.prior import NEGLIGIBLE, Prior
-from polclean.engine.components import Source
 from polclean.engine.instrument.convolution import Convolver
 from polclean.engine.instrument.islands import Islands
 from polclean.engine.interface import Array
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
+from polclean.engine.sky.components import Drawable
 
 #: The most steps in a cycle, and the longest.
 _STEPS, _LONGEST_STEP = 5, 2.0
@@ -21,7 +21,7 @@ _PRECISION = 0.02
 
 
 class Solver:
-    def __init__(self, plane: Plane, channel: int, priors: Sequence[Prior]) -> None:
+    def __init__(self, plane: PlaneState, channel: int, priors: Sequence[Prior]) -> None:
         self._plane = plane
         self._priors = priors = [prior for prior in priors if len(prior.support)]
         self._amplitudes = [prior.amplitudes(channel) for prior in priors]
@@ -68,7 +68,7 @@ class Solver:
             amplitudes += own
         return math.sqrt(gained / max(count, 1))
 
-    def _sources(self, amplitudes: Array) -> list[Source]:
+    def _sources(self, amplitudes: Array) -> list[Drawable]:
         parts = zip(self._priors, np.split(amplitudes * self._flux, self._bounds), strict=True)
         return [prior.source(flux, self._plane) for prior, flux in parts]
 

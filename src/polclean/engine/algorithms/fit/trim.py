@@ -24,8 +24,8 @@ class Trim(Algorithm):
     def cycle(self, peak: Peak, budget: int) -> int:
         search, self._cycles = self.search, self._cycles + 1
         y, x, _ = search.clip(peak, _UNDER * search.limit / peak.flux, taper=False)
-        bars = search.bars(y * search.shape[1] + x, search.limit)
-        floor, height = _UNDER * search.flux_at(bars), search.flux_at(search.power[y, x])
+        least = search.threshold_power(y * search.shape[1] + x, search.limit)
+        floor, height = _UNDER * search.flux_at(least), search.flux_at(search.power[y, x])
         excess = np.maximum(height - floor, 0) / np.where(height > 0, height, 1)
         for plane in search.each():
             found = plane.components(y, x, excess)

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import polynomial
 
-from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
+from polclean.engine.storage import Array
 
 #: The pixels on each side of a point. At four pixels a beam, the error is 10⁻⁴ of the peak.
 _REACH = 6

@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.prior import DepthPrior
-from polclean.engine.algorithms.faraday.search import Channels
-from polclean.engine.components import Source
+from polclean.engine.algorithms.spectral.prior import DepthPrior
+from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
+from polclean.engine.sky.components import Drawable
 
 
-class Basis:
+class Design:
     """The components as the priors have them now. A channel is known by its index in the search."""
 
     def __init__(self, channels: Channels, priors: Sequence[DepthPrior]) -> None:
@@ -41,7 +41,7 @@ class Basis:
         _to_channel(amplitudes, self._flux, self.sites, self._rows, self._spectra[index], flux)
         return flux
 
-    def sources(self, amplitudes: Array, index: int) -> list[Source]:
+    def sources(self, amplitudes: Array, index: int) -> list[Drawable]:
         """G S a."""
         plane = self._channels.search.planes[index]
         flux = (self.fluxes(amplitudes, index) * (self._channels.unit / plane.unit)).astype(
@@ -54,7 +54,7 @@ class Basis:
         """w: one channel's part of the weight at each site."""
         return np.concatenate([layer.share_of(index, pixels) for layer, pixels in self._pixels])
 
-    def correlate(self, image_of: Callable[[int, Plane], Array], every: int = 1) -> Array:
+    def correlate(self, image_of: Callable[[int, PlaneState], Array], every: int = 1) -> Array:
         """Σ w Sᴴ Gᴴ image, over every member's channels, or from every so many of them."""
         channels = self._channels
         total = np.zeros(len(self.sites), complex)
@@ -74,9 +74,9 @@ class Basis:
 
 @dataclass(frozen=True)
 class InChannel:
-    """Components as a `Source` of one channel. A journal keeps them without a copy per channel."""
+    """Components as a `Drawable` of one channel. A journal keeps them without a copy per channel."""
 
-    basis: Basis
+    design: Design
     amplitudes: Array
     index: int
 
@@ -84,7 +84,7 @@ class InChannel:
         return replace(self, amplitudes=self.amplitudes * factor)
 
     def add_to(self, image: Array) -> None:
-        for source in self.basis.sources(self.amplitudes, self.index):
+        for source in self.design.sources(self.amplitudes, self.index):
             source.add_to(image)
 
 

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polclean.engine.interface import Array
+from polclean.engine.storage import Array
 from polclean.errors import InputError
 from polclean.settings.quantities import check_frequencies
 

@@ -12,17 +12,17 @@ from functools import partial
 import numpy as np
 
 from polclean.engine.algorithms.base import Algorithm, Tuning
-from polclean.engine.algorithms.faraday.band import SPEED_OF_LIGHT
-from polclean.engine.algorithms.faraday.prior import DepthGaussians, DepthPoints, DepthPrior
-from polclean.engine.algorithms.faraday.search import Channels, DepthScale
-from polclean.engine.algorithms.faraday.solver import improve
-from polclean.engine.algorithms.fit.contest import claim
 from polclean.engine.algorithms.fit.descent import Descent
+from polclean.engine.algorithms.fit.scale_selection import claim
 from polclean.engine.algorithms.multiscale import Multiscale
 from polclean.engine.algorithms.scales import Scale, survey
+from polclean.engine.algorithms.spectral.prior import DepthGaussians, DepthPoints, DepthPrior
+from polclean.engine.algorithms.spectral.search import Channels, DepthScale
+from polclean.engine.algorithms.spectral.solver import improve
 from polclean.engine.interface import COMPONENT, Array, CleanResult, FaradayFit, StopReason
 from polclean.engine.result_warnings import ended_by_errors
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
+from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.settings import REFIT_CYCLES, CleanSettings
 
 #: The level is at least that of this `nsigma`. Below it, the fit would follow the noise.

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.basis import Basis
-from polclean.engine.algorithms.faraday.search import Channels
+from polclean.engine.algorithms.spectral.design import Design
+from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
 
@@ -20,11 +20,11 @@ _RIDGE = 1e-3
 class Conditioner:
     """It is exact for the depths of a lone site."""
 
-    def __init__(self, basis: Basis, channels: Channels, variance: Array) -> None:
+    def __init__(self, design: Design, channels: Channels, variance: Array) -> None:
         band, self._free = channels.band, np.flatnonzero(variance)
-        depths, variance = basis.depths[self._free], variance[self._free]
+        depths, variance = design.depths[self._free], variance[self._free]
         # Depths that lie apart hardly meet, so each run of neighbours is a block of its own.
-        begins = (np.diff(basis.sites[self._free], prepend=-1) != 0) | (
+        begins = (np.diff(design.sites[self._free], prepend=-1) != 0) | (
             np.diff(depths, prepend=0) > 1
         )
         places = np.arange(len(begins))
@@ -33,10 +33,10 @@ class Conditioner:
         turns = np.multiply.outer(band.step * np.arange(_LARGEST_BLOCK), band.squares - band.origin)
         rmsf = np.sum(channels.weights * np.exp(-2j * turns), axis=1)
         # A lone component takes this share of its residual. Overlapping ones divide it.
-        share = np.zeros(len(basis.sites), complex)
+        share = np.zeros(len(design.sites), complex)
         share[self._free] = variance / (1 + variance)
         every = len(channels.weights) // _ROUGH_CHANNELS | 1  # Odd, so that two members share them.
-        crowd, share = np.abs(basis.apply(share, every))[self._free], share.real[self._free]
+        crowd, share = np.abs(design.apply(share, every))[self._free], share.real[self._free]
         #: How many free parameters the components amount to.
         self.count = float((share / np.maximum(crowd, 1)).sum())
         self._factors = np.zeros((len(variance), _LARGEST_BLOCK), complex)

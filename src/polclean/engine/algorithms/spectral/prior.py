@@ -12,14 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.search import DepthScale
-from polclean.engine.algorithms.fit.interpolation import PointSources, Stencils
 from polclean.engine.algorithms.fit.points import local_peaks, newton_step, tree_of, whitening
 from polclean.engine.algorithms.scales import Blobs, Scale
-from polclean.engine.components import Components, Source
+from polclean.engine.algorithms.spectral.search import DepthScale
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
-from polclean.engine.plane import Plane
+from polclean.engine.plane import PlaneState
+from polclean.engine.sky.components import Components, Drawable
+from polclean.engine.sky.interpolation import PointSources, Stencils
 
 #: The share of a component's power that counts for each neighbour: in depth, and for a Gaussian
 #: on the sky.
@@ -38,12 +38,12 @@ class GaussianSites:
     y: Array
     x: Array
 
-    def source(self, flux: Array, plane: Plane, index: int) -> Source:
+    def source(self, flux: Array, plane: PlaneState, index: int) -> Drawable:
         allowed = self.scale.search.planes[index].allowed
         flux = flux * allowed[self.y % len(allowed), self.x]
         return Blobs([(self.scale, Components(self.y, self.x, flux))], plane.allowed)
 
-    def read(self, image: Array, plane: Plane) -> Array:
+    def read(self, image: Array, plane: PlaneState) -> Array:
         return self.scale.correlate(image, plane, self.y, self.x)
 
 
@@ -51,10 +51,10 @@ class GaussianSites:
 class PointSites:
     stencils: Stencils
 
-    def source(self, flux: Array, plane: Plane, index: int) -> Source:
+    def source(self, flux: Array, plane: PlaneState, index: int) -> Drawable:
         return PointSources(self.stencils, flux, plane.allowed)
 
-    def read(self, image: Array, plane: Plane) -> Array:
+    def read(self, image: Array, plane: PlaneState) -> Array:
         return self.stencils.read(image, plane.allowed)
 
 
@@ -95,9 +95,11 @@ class DepthPrior(ABC):
         """
         search = self.scale.depths
         layer, pixels = search.layer, self.pixels[self.site_of]
-        ratio = search.power_of(layer, self.amplitudes, pixels) / search.bars(pixels, level)
+        ratio = search.power_of(layer, self.amplitudes, pixels) / search.threshold_power(
+            pixels, level
+        )
         pixels, homes = self._candidates(search.power_at(level))
-        excess = np.sqrt(search.power.take(pixels) / search.bars(pixels, level)) - 1
+        excess = np.sqrt(search.power.take(pixels) / search.threshold_power(pixels, level)) - 1
         seed = ((excess > 0) * (excess + _HEAD_START) * claim(pixels)) ** 2
         lower, part = np.divmod(layer.places.take(pixels), 1)
         lower = homes * self._count + lower.astype(np.intp)

@@ -53,7 +53,7 @@ def _advantage(scales: Sequence[Scale], index: int, y: Array, x: Array, psf: Psf
 
 def _height(scale: Scale, y: Array, x: Array, reach: float) -> Array:
     """The root of the scale's highest power within `reach` of these pixels of the image."""
-    return scale.redness * _summit(scale.search.power, y, x, math.ceil(reach), scale.step)
+    return scale.noise_excess * _summit(scale.search.power, y, x, math.ceil(reach), scale.step)
 
 
 @kernel

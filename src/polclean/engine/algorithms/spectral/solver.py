@@ -1,6 +1,6 @@
 """The amplitudes of all components in all channels at once, by conjugate gradients.
 
-In the notation of `basis`, they solve
+In the notation of `design`, they solve
 
     (Σ w Sᴴ Gᴴ B G S + 1/V) a = Σ w Sᴴ Gᴴ d
 
@@ -12,11 +12,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.basis import Basis, InChannel
-from polclean.engine.algorithms.faraday.conditioner import Conditioner
-from polclean.engine.algorithms.faraday.prior import DepthPoints, DepthPrior
-from polclean.engine.algorithms.faraday.search import Channels
 from polclean.engine.algorithms.fit.gradients import ConjugateGradients
+from polclean.engine.algorithms.spectral.conditioner import Conditioner
+from polclean.engine.algorithms.spectral.design import Design, InChannel
+from polclean.engine.algorithms.spectral.prior import DepthPoints, DepthPrior
+from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 
 _GRADIENTS = ConjugateGradients(steps=4, longest=4.0, tolerance=0.1)
@@ -30,20 +30,20 @@ def improve(channels: Channels, priors: Sequence[DepthPrior]) -> float:
     start = np.concatenate([prior.amplitudes for prior in priors])
     if not len(start):
         return 0.0
-    basis, sigma = Basis(channels, priors), channels.sigma / channels.unit
-    condition = Conditioner(basis, channels, variance)
+    design, sigma = Design(channels, priors), channels.sigma / channels.unit
+    condition = Conditioner(design, channels, variance)
     # What has been dropped is taken out, and has no part in the steps.
     dropped, variance = variance == 0, np.where(variance > 0, variance, np.inf)
-    gradient = basis.correlate(lambda index, plane: plane.residual) - start / variance
+    gradient = design.correlate(lambda index, plane: plane.residual) - start / variance
     enough = condition.count * (_PRECISION * sigma) ** 2
-    change, gained = _GRADIENTS.solve(basis.apply, condition, variance, gradient, enough)
+    change, gained = _GRADIENTS.solve(design.apply, condition, variance, gradient, enough)
     change[dropped] = -start[dropped]
-    changes = [(basis, change)]
+    changes = [(design, change)]
     amplitudes = np.split(start + change, np.cumsum([len(prior.depths) for prior in priors]))
     if isinstance(points := priors[0], DepthPoints) and points.amplitudes.any():
-        before = Basis(channels, [points])
+        before = Design(channels, [points])
         points.move(*_pull(channels, before, points), sigma)
-        changes += [(before, -amplitudes[0]), (Basis(channels, [points]), amplitudes[0])]
+        changes += [(before, -amplitudes[0]), (Design(channels, [points]), amplitudes[0])]
     for prior, own in zip(priors, amplitudes, strict=False):
         prior.amplitudes = own
     for index, plane in enumerate(channels.search.each()):
@@ -55,14 +55,14 @@ def improve(channels: Channels, priors: Sequence[DepthPrior]) -> float:
     return math.sqrt(gained / max(condition.count, 1)) / sigma
 
 
-def _pull(channels: Channels, basis: Basis, points: DepthPoints) -> tuple[Array, Array, Array]:
+def _pull(channels: Channels, design: Design, points: DepthPoints) -> tuple[Array, Array, Array]:
     """What `DepthPoints.move` needs to know of the residual."""
     stencils, sums = points.sites().stencils, np.zeros((len(points.pixels), 5))
     for index, plane in enumerate(channels.search.each()):
-        flux, unit = basis.fluxes(points.amplitudes, index), plane.unit / channels.unit
+        flux, unit = design.fluxes(points.amplitudes, index), plane.unit / channels.unit
         slope = (flux.conj()[:, None] * stencils.gradient(plane.residual, plane.allowed)).real
         overlap = flux.conj() * stencils.read(plane.residual, plane.allowed) * unit
         terms = np.column_stack([slope * unit, np.abs(flux) ** 2, overlap.real, overlap.imag])
-        sums += basis.shares(index)[:, None] * terms
+        sums += design.shares(index)[:, None] * terms
     size = np.sqrt(channels.team.add_up(sums)[:, 2])
     return sums[:, :2], size, np.hypot(sums[:, 3], sums[:, 4]) / np.maximum(size, 1e-100)

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from polclean.engine.interface import Array
+from polclean.engine.storage import Array
 
 
-class Source(Protocol):
+class Drawable(Protocol):
     """Anything that can be added to a model."""
 
-    def scaled(self, factor: complex) -> "Source": ...
+    def scaled(self, factor: complex) -> "Drawable": ...
 
     def add_to(self, image: Array) -> None: ...
 

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.band import Band
 from polclean.engine.algorithms.faraday.synthesis import NOISE_VALUES, Synthesis, highest
 from polclean.engine.algorithms.scales import Scale, ScaleSearch, SmoothedLayer
 from polclean.engine.instrument.psf import Psf
@@ -20,6 +19,7 @@ from polclean.engine.significance.layer import Layer
 from polclean.engine.significance.noise import sample_pixels
 from polclean.engine.significance.plane_noise import Noise
 from polclean.engine.significance.search import PlaneSearch, Search, Threshold
+from polclean.engine.sky.band import Band
 from polclean.settings import CleanSettings
 
 #: Pixels along each side of a PSF's rim, from which its likeness between channels is judged.
@@ -49,7 +49,7 @@ class Channels:
         #: The mean of the channels' PSFs, as far as its sidelobes tell.
         self.psf = _mean_psf(search)
         #: The noise of F that is measured, over the one that follows from the channels'.
-        self.redness = 1.0
+        self.noise_excess = 1.0
         self.weigh()
 
     def weigh(self) -> None:
@@ -62,7 +62,7 @@ class Channels:
     @property
     def sigma(self) -> float:
         """The noise of F's real part, in Jy."""
-        return self.predicted * self.redness
+        return self.predicted * self.noise_excess
 
     @property
     def nsigma(self) -> float:
@@ -168,7 +168,7 @@ class DepthSearch(Search[DepthLayer]):
         self._channels, self._in_channels, self._is_points = channels, scale.search, not scale.fwhm
         self._area = scale.area
         #: The measured noise at this scale over its prediction from that of the points.
-        self.redness = 1.0
+        self.noise_excess = 1.0
 
     @property
     def sigma(self) -> float:
@@ -179,7 +179,7 @@ class DepthSearch(Search[DepthLayer]):
         return self._channels.limit
 
     def scale(self, plane: Layer) -> float:
-        return 1 / self.redness
+        return 1 / self.noise_excess
 
     def renew(self) -> None:
         channels, planes = self._channels, self._channels.search
@@ -189,8 +189,8 @@ class DepthSearch(Search[DepthLayer]):
         # The channels' own σ has a floor, which keeps a noiseless image from a clean without end.
         scatter = max(self.layer.renew(), 0.5)
         if self._is_points:
-            channels.redness = scatter
-        self.redness = scatter / channels.redness
+            channels.noise_excess = scatter
+        self.noise_excess = scatter / channels.noise_excess
         # The planes' margin is a sum over the channels, each in units of its own σ².
         variance = (channels.predicted / channels.unit) ** 2 / len(channels.weights)
         if isinstance(self._in_channels, ScaleSearch):
@@ -214,8 +214,8 @@ class DepthScale(Scale):
         self.search = self.depths  # type: ignore[assignment]
 
     @property
-    def redness(self) -> float:
-        return self.depths.redness
+    def noise_excess(self) -> float:
+        return self.depths.noise_excess
 
     @property
     def usual_attenuation(self) -> float:  # type: ignore[override]

@@ -8,12 +8,12 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from polclean.engine.components import Components
-from polclean.engine.instrument.beam import FWHM_PER_SIGMA
-from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
+from polclean.engine.sky.components import Components
+from polclean.engine.storage import Array
 from polclean.engine.workspace import Workspace
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 #: The Gaussian is cut at this many σ.
 _EXTENT = 3.5
 
