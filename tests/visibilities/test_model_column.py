@@ -203,7 +203,7 @@ def test_an_unfinished_column_is_refused_until_all_of_that_is_saved_again(path):
     with pytest.raises(KeyboardInterrupt):
         save(path, "IQU", interrupt, field="0", channels_out=3)
     for stokes, channels in (("QU", None), ("IQU", "0,2")):
-        with pytest.raises(InputError, match="unfinished.* Stokes IQU of field 0"):
+        with pytest.raises(InputError, match=r"unfinished.* Stokes IQU of field 0"):
             save(path, stokes, field="0", channels=channels)
     (warning,) = save(path, field="1")
     assert "still unfinished in field 0" in warning
@@ -221,7 +221,7 @@ def test_a_run_is_resumed_after_failing_to_save_and_after_saving(path, former):
     options |= {"algorithm": "hogbom", "niter": 3, "threads": 1, "quiet": True, **GRID}
     with open_elsewhere(path) as ask:
         ask("t.lock(False)")
-        with pytest.raises(polclean.PolcleanError, match="products are written.*is locked"):
+        with pytest.raises(polclean.PolcleanError, match=r"products are written.*is locked"):
             polclean.run(**options)
     written = path.with_name("o.summary.json").stat().st_mtime_ns
     for _ in range(2):
@@ -318,7 +318,11 @@ for has_model in (False, True):
         if has_model:
             save(path)
         try:
-            save(path, report=fill, channels_out=3) if free is None else (fill(free=free), save(path))
+            if free is None:
+                save(path, report=fill, channels_out=3)
+            else:
+                fill(free=free)
+                save(path)
             print("saved")
         except PolcleanError as error:
             print("full" if "is full" in str(error) else error)

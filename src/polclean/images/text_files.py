@@ -10,8 +10,8 @@ import numpy as np
 from polclean.errors import InputError
 from polclean.images.axes import Array
 from polclean.images.base import reading
-from polclean.images.units import si_per
 from polclean.settings.quantities import LOWEST_FREQUENCY
+from polclean.settings.units import si_per
 
 MAX_BYTES = 2**24
 _ENCODINGS = {

@@ -63,7 +63,7 @@ class Spectrum:
         hz, begins = self.frequencies, np.ones(len(self.frequencies) + 1, bool)
         if self.windows is not None:
             first = 0
-            for n in 1 + np.flatnonzero(np.diff(hz) < self.widths[1:] / 2):
+            for n in (1 + np.flatnonzero(np.diff(hz) < self.widths[1:] / 2)).tolist():
                 first = n - 1 if begins[n - 1] else first
                 is_near = hz[n] - hz[first] < min(self.widths[n], self.widths[first]) / 2
                 begins[n] = not is_near or self.windows[n] in self.windows[first:n]

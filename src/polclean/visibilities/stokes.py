@@ -136,7 +136,7 @@ def to_sky(samples: Samples, convention: Convention) -> None:
         if len(samples.weights) == 2:  # Each of the sky's Q and U needs both of the file's.
             samples.weights = samples.weights.min(axis=0, keepdims=True)
             np.copyto(values, 0, where=samples.weights == 0)
-        values[:] = _turned(*values, convention.turn)
+        values[:] = _turned(values[0], values[1], convention.turn)
     if convention.scale != 1:
         values *= np.float32(convention.scale)
 

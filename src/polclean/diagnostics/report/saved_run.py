@@ -206,8 +206,8 @@ class FinishedRun:
         """Return an input on the products' cells, if the run has resampled it."""
         if self.header.cells_scale or not source.header.cells_scale:
             return source
-        cells = (np.linalg.norm(one.pixel_matrix) for one in (self.header, source.header))
-        return source.resampled(Resampling(source.header, float(np.divide(*cells))))
+        new, stored = (np.linalg.norm(one.pixel_matrix) for one in (self.header, source.header))
+        return source.resampled(Resampling(source.header, float(new / stored)))
 
     def _compose(self, sources: list[Source], record: Record) -> Array:
         plane = Plane(record["channel"], record["stokes"])

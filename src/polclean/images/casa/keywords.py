@@ -9,10 +9,10 @@ import numpy as np
 from polclean.images.axes import DOPPLER_FRAMES, Axis, channel_width, frequency_axis
 from polclean.images.beam import Beam
 from polclean.images.casa.parse import COORDINATE, MJD_OF_J2000, SYSTEMS
-from polclean.tables import Record
 from polclean.images.header import Header
 from polclean.images.sky import Sky, split_matrix
 from polclean.images.stale import is_stale, quantity
+from polclean.tables import Record
 
 _AXIS_NAMES = {"RA": ["Right Ascension", "Declination"]}
 _TYPES = {"rotation_measure": "Rotation Measure"}

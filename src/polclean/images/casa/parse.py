@@ -16,10 +16,10 @@ from polclean.images.axes import (
     stokes_axis,
 )
 from polclean.images.beam import Beam, usable_beam
-from polclean.tables import Record
 from polclean.images.header import Header, Provenance, assign_roles
 from polclean.images.sky import Sky, pair, pairs
-from polclean.images.units import brightness_unit, degrees_per, si_per
+from polclean.settings.units import brightness_unit, degrees_per, si_per
+from polclean.tables import Record
 
 #: CASA's direction systems, as (longitude, frame, equinox).
 SYSTEMS: dict[str, tuple[str, str, float | None]] = {

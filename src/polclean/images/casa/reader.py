@@ -14,7 +14,7 @@ from polclean.images.axes import Array
 from polclean.images.base import Image, Index
 from polclean.images.casa.lattice import VALUE_TYPES, Lattice
 from polclean.images.casa.parse import parse_header
-from polclean.images.units import brightness_unit
+from polclean.settings.units import brightness_unit
 from polclean.tables import LINK, Record, Table, reading
 
 

@@ -14,7 +14,7 @@ from polclean.images.fits.parse import Keywords
 from polclean.images.fits.tables import find_table
 from polclean.images.header import Header
 from polclean.images.text_files import read_frequencies
-from polclean.images.units import si_per
+from polclean.settings.units import si_per
 
 #: What fitscube puts in place of a cube's suffix to name its list, now and in early versions.
 _FITSCUBE_LISTS = (".specs_Hz.txt", ".freqs_Hz.txt")

@@ -31,7 +31,7 @@ from polclean.images.sky import (
     rotation,
     split_ctype,
 )
-from polclean.images.units import brightness_unit, degrees_per, si_per
+from polclean.settings.units import brightness_unit, degrees_per, si_per
 
 MJD_ZERO = datetime(1858, 11, 17)
 MATRIX_KEY = re.compile(r"(PC|CD)(?:0*(\d+)_0*(\d+)|0+([1-9])0+([1-9]))")

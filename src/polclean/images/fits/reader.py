@@ -21,7 +21,7 @@ from polclean.images.fits.frequencies import with_listed_frequencies
 from polclean.images.fits.parse import Keywords, header_beams, parse_header
 from polclean.images.fits.tables import with_beam_table
 from polclean.images.raw import RawArray, check_length
-from polclean.images.units import brightness_unit
+from polclean.settings.units import brightness_unit
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 

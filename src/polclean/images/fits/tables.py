@@ -11,7 +11,7 @@ from polclean.errors import InputError
 from polclean.images.beam import Beam, usable_beam
 from polclean.images.fits.parse import Keywords
 from polclean.images.header import Header
-from polclean.images.units import degrees_per
+from polclean.settings.units import degrees_per
 
 _BLOCK = 2880
 

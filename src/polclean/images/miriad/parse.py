@@ -26,7 +26,7 @@ from polclean.images.sky import (
     rotation,
     split_ctype,
 )
-from polclean.images.units import brightness_unit
+from polclean.settings.units import brightness_unit
 
 MAX_AXES = 7
 JD_OF_MJD_ZERO = 2_400_000.5

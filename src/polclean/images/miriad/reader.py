@@ -12,7 +12,7 @@ from polclean.images.miriad.items import INTEGER, REAL, Place, read_item, read_i
 from polclean.images.miriad.mask import Mask
 from polclean.images.miriad.parse import parse_header
 from polclean.images.raw import RawArray, check_length, read_at
-from polclean.images.units import brightness_unit
+from polclean.settings.units import brightness_unit
 
 _MAX_TABLE_BYTES = 2**27
 _MAX_HISTORY_BYTES = 2**24

@@ -28,7 +28,7 @@ from polclean.images.regions.shapes import (
     sky_polygon,
     sky_to_pixel,
 )
-from polclean.images.units import degrees_per, si_per
+from polclean.settings.units import degrees_per, si_per
 
 _SEXAGESIMAL = re.compile(
     r"([-+]?)(\d+)(?:([:hd])(\d+)[:m](\d+\.?\d*)?s?|\.(\d+)\.(\d+(?:\.\d*)?))"

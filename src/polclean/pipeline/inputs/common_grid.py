@@ -58,7 +58,9 @@ def for_rm_synthesis(inputs: Inputs) -> Inputs:
     return replace(
         inputs,
         dirty={name: _moved(one, onto, inputs.name) for name, one in inputs.dirty.items()},
-        start_model={k: _moved(one, as_model, inputs.name) for k, one in inputs.start_model.items()},
+        start_model={
+            name: _moved(one, as_model, inputs.name) for name, one in inputs.start_model.items()
+        },
         psf=_moved(inputs.psf, replace(onto, content="psf"), inputs.name),
         mask=moved(inputs.mask, "mask") if isinstance(inputs.mask, Source) else inputs.mask,
         noise_map=moved(inputs.noise_map, "noise_map"),

@@ -97,7 +97,8 @@ def save_model(
 
     Returns warnings of what else has changed in the sets, or is amiss.
     """
-    gridder, bands, warnings = Gridder(grid, threads), selection.bands, []
+    gridder, bands = Gridder(grid, threads), selection.bands
+    warnings: list[str] = []
     stokes = {name for index in range(len(bands)) for name in models(index)}
     for number, part in enumerate(selection.parts):
         try:

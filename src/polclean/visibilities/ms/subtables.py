@@ -105,7 +105,7 @@ class DescribedSet(VisibilityFile):
             for name in main.tool.keywordnames()
             if name.startswith(("pyuvdata_", "marlu_"))
         }
-        angles, kinds = np.zeros((0, 2)), set()
+        angles, kinds = np.zeros((0, 2)), set[str]()
         with _optional(), self._subtable("FEED") as table:
             angles, kinds = _receptors(table)
         # Calibration leaves an observatory's angles as they were, so only these writers' count.

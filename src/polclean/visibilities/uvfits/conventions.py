@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from polclean.errors import InputError
-from polclean.images.units import brightness_unit
+from polclean.settings.units import brightness_unit
 from polclean.visibilities.rows import SPEED_OF_LIGHT, Array, receptor_warnings, with_x_north
 from polclean.visibilities.uvfits.contents import Contents
 from polclean.visibilities.uvfits.frequencies import frequency_axis

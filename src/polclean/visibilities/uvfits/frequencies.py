@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polclean.errors import InputError
-from polclean.images.units import si_per
+from polclean.settings.units import si_per
 from polclean.visibilities.rows import Array, Window
 from polclean.visibilities.uvfits.contents import Contents
 from polclean.visibilities.uvfits.extensions import number
@@ -125,7 +125,7 @@ def _falling(contents: Contents, axis: Axis, widths: Array, sidebands: Array) ->
     if not falling.any():
         falling = sidebands < 0
         is_overruled = falling[0, 0] != (axis.step < 0) and (by_casacore or axis.step < 0)
-        doubtful = falling.any() and not falling.all() and (by_casacore or is_overruled)
+        doubtful = bool(falling.any() and not falling.all() and (by_casacore or is_overruled))
         if is_overruled:
             falling = np.full(widths.shape, axis.step < 0)
         elif axis.size > 1 and (falling != (axis.step < 0)).any():

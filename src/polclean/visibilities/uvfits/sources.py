@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from polclean.errors import InputError
-from polclean.images.units import degrees_per
+from polclean.settings.units import degrees_per
 from polclean.visibilities.rows import Array, Field
 from polclean.visibilities.uvfits.contents import Contents
 from polclean.visibilities.uvfits.extensions import number
