@@ -125,7 +125,8 @@ def add_sources(vis, numbers):
 @pytest.mark.parametrize("sources", [None, [0, 1], [0, 0]])
 def test_only_the_imaged_fields_virtual_model_is_cleared(vis, sources):
     def set_flux(field, flux):
-        setjy(vis=vis, field=field, standard="manual", fluxdensity=[flux, 0, 0, 0])
+        stokes = [flux, 0, 0, 0]
+        setjy(vis=vis, field=field, standard="manual", fluxdensity=stokes, usescratch=False)
 
     if sources:
         add_sources(vis, sources)

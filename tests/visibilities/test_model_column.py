@@ -7,21 +7,29 @@ import sys
 
 import numpy as np
 import pytest
+from astropy import units
+from astropy.coordinates import SkyCoord
 
 import polclean
 from polclean import InputError
+from polclean.settings.visibilities import ImagingSettings
 from polclean.tables import locks
+from polclean.visibilities import Grid, Selection, save_model
 from tests.casa_task.running import PYTEST, python
 from tests.support import ROOT, require_program
 from tests.tables.holding import open_elsewhere
 from tests.visibilities.observations import (
+    CELL,
     CIRCULAR,
     GRID,
     LINEAR,
+    SETUP,
+    SKY,
     assert_equal_images,
     contents,
     imager,
     observe,
+    true_model,
     write,
 )
 from tests.visibilities.test_measurement_set import (
@@ -32,6 +40,7 @@ from tests.visibilities.test_measurement_set import (
     save,
     tables,
 )
+from tests.visibilities.test_subtables import set_frames
 
 POINT = np.array([1, 0, 0, 1])
 MODEL = polarised(CIRCULAR, times=3)
@@ -73,6 +82,47 @@ def test_the_column_gets_the_prediction_and_nothing_else_changes(tmp_path, corre
     assert_equal_images(column(path, "MODEL_DATA"), polarised(correlations, **options))
     with edit(path) as table:
         assert table.getkeyword("FIELD") == f"Table: {path}/FIELD"
+
+
+@pytest.mark.parametrize("feeds", [CIRCULAR, LINEAR])
+@pytest.mark.parametrize("convention", ["sum", "galactic", "x east"])
+def test_the_model_is_saved_in_the_conventions_of_the_data(tmp_path, feeds, convention):
+    rows = observe(feeds, times=3)
+    path, sky = write(tmp_path / "a.ms", rows), true_model()
+    total = np.zeros(sky.shape)
+    for east, north, flux, *_ in SKY:
+        total[24 + north, 24 - east] = flux
+    if convention == "galactic":
+        set_frames(path, "GALACTIC")
+        place = SkyCoord(*SETUP.direction, unit="deg", frame="galactic")
+        pole = place.position_angle(place.fk5.directional_offset_by(0, 1 * units.arcsec))
+        sky = sky * np.exp(2j * pole.rad)
+    elif convention == "sum":
+        with edit(path) as table:
+            table.putkeyword("pyuvdata_polconv", "sum")
+        sky, total = 2 * sky, 2 * total
+    else:
+        with edit(path) as table:
+            table.putkeyword("pyuvdata_xorient", "east")
+        sky = -sky.conj() if feeds == LINEAR else sky
+    images = {"I": total, "Q": sky.real, "U": sky.imag}
+    save_model(Selection([path], ImagingSettings()), Grid(sky.shape, CELL), lambda plane: images)
+    without_v = observe(feeds, times=3, sky=[(*source[:-1], 0) for source in SKY])
+    assert_equal_images(column(path, "MODEL_DATA"), without_v.data)
+
+
+@pytest.mark.parametrize(
+    "damaged", [(20, 5, 1e4), (1e6, 0, 1e8), (1e9, 1e9, -1e11), (1e11, 0, 3), (1, 1, np.nan)]
+)
+def test_a_damaged_baseline_does_not_hold_up_the_prediction(path, damaged):
+    with edit(path) as table:
+        table.putcell("UVW", 7, np.array(damaged, float))
+    code = "import sys; from tests.visibilities.test_measurement_set import save; save(sys.argv[1])"
+    subprocess.run([sys.executable, "-c", code, path], cwd=ROOT, check=True, timeout=60)
+    saved = column(path, "MODEL_DATA")
+    assert_equal_images(np.delete(saved, 7, 0), np.delete(MODEL, 7, 0))
+    assert np.isfinite(saved).all()
+    assert saved[7].any() != (abs(damaged[2]) > 1e3)
 
 
 def test_a_set_without_lock_files_keeps_all_its_rows(path):
@@ -250,11 +300,11 @@ for last in itertools.count(1):
 MORTAL = """
 #define _GNU_SOURCE
 #include <dlfcn.h>
-#include <signal.h>
+int raise(int);
 static int left;
 void die_at(int call) { left = call; }
 #define MORTAL(name) long name(long a, long b, long c, long d) { \\
-    if (left && !--left) raise(SIGKILL); \\
+    if (left && !--left) raise(9); \\
     return ((long (*)(long, long, long, long)) dlsym(RTLD_NEXT, #name))(a, b, c, d); }
 MORTAL(write) MORTAL(pwrite) MORTAL(pwrite64) MORTAL(rename) MORTAL(fsync)
 """

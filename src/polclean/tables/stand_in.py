@@ -30,8 +30,8 @@ def reading(path: Path) -> Iterator[Table]:
     # User locking would be imposed on this process's other handles of the parts.
     table = kind.open(path, "autonoread")
     try:
-        for part in table.tool.getpartnames(True):
-            locks.snapshot(Path(part))
+        for part in table.parts(path):
+            locks.snapshot(part)
         yield table
     finally:
         table.let_go()

@@ -66,12 +66,19 @@ class Table:
                     return real / path.relative_to(seen)
         return path
 
+    def parts(self, place: Path) -> list[Path]:
+        """The tables that hold the rows of a selection or a concatenation, which is at `place`."""
+        return [Path(name) for name in self.tool.partnames(True)]
+
     def managers(self) -> dict[int, Record]:
         """Each storage manager's TYPE, NAME and COLUMNS, by the number in its files' names."""
         return {one["SEQNR"]: one for one in self.tool.getdminfo().values()}
 
     def shapes(self, column: str, rows: Array) -> set[tuple[int, ...]]:
-        """The shapes of these cells, in CASA's order. Raises RuntimeError if one is undefined."""
+        """The shapes of these cells, in CASA's order. Raises RuntimeError if one is undefined.
+
+        casacore flushes and unlocks the table for this, so it is not for use during an update.
+        """
         texts = {text for run in _runs(rows) for text in self.tool.getcolshapestring(column, *run)}
         return {tuple(_numbers(text)[:: self._order]) for text in texts}
 
@@ -160,6 +167,14 @@ class CasatoolsTable(Table):
         """The tables that CASA's tools have open in this process."""
         loaded = sys.modules.get(cls.module)
         return [Path(name) for name in _idle_tool(loaded).showcache(False)] if loaded else []
+
+    def parts(self, place: Path) -> list[Path]:
+        """It does not tell. A multi-MS holds its parts, and a selection links to its parent's."""
+        if held := sorted(file.parent for file in place.glob("SUBMSS/*/table.dat")):
+            return held
+        values = map(self.tool.getkeyword, self.tool.keywordnames())
+        links = [value for value in values if isinstance(value, str) and value.startswith(LINK)]
+        return sorted({self.linked(link, place).parent for link in links})
 
     def keywords(self) -> Record:
         return _transposed(super().keywords())

@@ -78,7 +78,9 @@ def check_model_column(selection: Selection, stokes: Iterable[str] = "QU") -> No
             )
         with part.file.readable(), reading(path) as table:
             _left_unfinished(table, part, stokes)
-            if _is_in_multi_ms(part.file) and not _is_rewritable(table, part.file):
+            if _is_in_multi_ms(part.file) and not _is_rewritable(
+                table, part.file, _filled_chunks(part.file)
+            ):
                 raise InputError(
                     f"{path} needs a new {MODEL}, but its multi-MS does not open while the parts' "
                     "columns differ. Add it to the multi-MS with CASA's clearcal(addmodel=True)."
@@ -123,6 +125,7 @@ def _saving(part: Part, stokes: set[str], warnings: list[str]) -> Iterator[tuple
     """Yield the set with a marked column, and whether that is the set's first model."""
     file, fields = part.file, [field.number for field in part.fields]
     assert isinstance(file, MeasurementSet)
+    filled = _filled_chunks(file)
     with contextlib.ExitStack() as stack:
         update = stack.enter_context(updating(file.path))
         table = update.table
@@ -134,13 +137,13 @@ def _saving(part: Part, stokes: set[str], warnings: list[str]) -> Iterator[tuple
         shutil.rmtree(file.path / _FORMER_SCRATCH, ignore_errors=True)
         left = _left_unfinished(table, part, stokes)
         marked = left | _extents(part, stokes)
-        if _is_rewritable(table, file):
+        if _is_rewritable(table, file, filled):
             _mark(update, marked)
             update.protect(MODEL)
             yield table, False
         else:
             is_first = MODEL not in file.columns
-            with _new_column(update, file, marked) as former:
+            with _new_column(update, file, marked, filled) as former:
                 yield table, is_first
             if former:
                 warnings.append(
@@ -218,22 +221,33 @@ def _cells(table: Table, file: MeasurementSet) -> Iterator[tuple[Array, Array]]:
         yield numbers, np.tile(point, (widths[index], 1))
 
 
-def _is_filled(table: Table, column: str, rows: Array, cell: Array) -> bool:
-    with contextlib.suppress(RuntimeError, ValueError):
-        return table.shapes(column, rows) == {cell.shape[::-1]}
-    return False
+def _filled_chunks(file: MeasurementSet) -> set[int]:
+    """Return the first row of each chunk in which all the model's cells have the right shape.
+
+    Reading any other at once can crash casacore. This must be known before the set is locked,
+    since asking for shapes unlocks it.
+    """
+    filled = set()
+    with reading(file.path) as table:
+        for rows, cell in _cells(table, file) if MODEL in table else ():
+            with contextlib.suppress(RuntimeError, ValueError):
+                if table.shapes(MODEL, rows) == {cell.shape[::-1]}:
+                    filled.add(int(rows[0]))
+    return filled
 
 
-def _is_rewritable(table: Table, file: MeasurementSet) -> bool:
+def _is_rewritable(table: Table, file: MeasurementSet, filled: set[int]) -> bool:
     """Whether there is a column in which writing changes the cells' bytes and no others."""
     manager = next((one for one in table.managers().values() if MODEL in one["COLUMNS"]), None)
     if not (manager and manager["TYPE"] in _REWRITABLE and holds_only_models(manager)):
         return False
-    return all(_is_filled(table, MODEL, *cells) for cells in _cells(table, file))
+    return all(rows[0] in filled for rows, _ in _cells(table, file))
 
 
 @contextlib.contextmanager
-def _new_column(update: Update, file: MeasurementSet, marked: _Extents) -> Iterator[str | None]:
+def _new_column(
+    update: Update, file: MeasurementSet, marked: _Extents, filled: set[int]
+) -> Iterator[str | None]:
     """Add and fill the column, and yield the former one's new name. An exception undoes it all."""
     table, kind = update.table, "TiledShapeStMan"
     update.require_sole_use(f"{MODEL} is added")
@@ -254,7 +268,11 @@ def _new_column(update: Update, file: MeasurementSet, marked: _Extents) -> Itera
         table.tool.addcols({MODEL: column}, manager)
         undo.callback(table.tool.removecols, [MODEL])
         for numbers, cell in _cells(table, file):
-            table.put_rows(MODEL, numbers, _first_values(table, former, numbers, cell))
+            if former and numbers[0] in filled:
+                values = table.get_rows(former, numbers).astype(np.complex64, copy=False)
+            else:
+                values = _first_values(table, former, numbers, cell)
+            table.put_rows(MODEL, numbers, values)
         yield former
         undo.pop_all()
 
@@ -270,8 +288,6 @@ def _stored_bytes(cells: Iterable[tuple[Array, Array]], tile: Array) -> int:
 
 def _first_values(table: Table, former: str | None, rows: Array, cell: Array) -> Array:
     """The former column's cells where it has them, and else `cell`."""
-    if former and _is_filled(table, former, rows, cell):
-        return table.get_rows(former, rows).astype(np.complex64, copy=False)
     values = np.tile(cell, (len(rows), 1, 1))
     if former:
         for index, row in enumerate(rows.tolist()):
@@ -304,8 +320,12 @@ def _predict(
         ]:
             uvw = table.get_rows("UVW", np.concatenate(batch))
             uvw[~is_sound(uvw)] = 0
+            hz = window.frequencies[chosen]
+            # One such w would take more planes than all the rest. It was not imaged, and gets zero.
+            too_steep = gridder.grid.aliases(uvw * [0, 0, 1], hz)
+            wanted = None if too_steep is None else ~too_steep
             predicted = {
-                name: gridder.predict(uvw, window.frequencies[chosen], image)
+                name: gridder.predict(uvw, hz, image, wanted=wanted)
                 for name, image in model.items()
             }
             start = 0

@@ -89,8 +89,8 @@ class MeasurementSet(DescribedSet):
         if column != MODEL:
             return
         with self.readable(), reading(self.path) as main:
-            for part in [self.path] if is_plain(self.path) else main.tool.getpartnames(True):
-                with reading(Path(part)) as table:
+            for part in [self.path] if is_plain(self.path) else main.parts(self.path):
+                with reading(part) as table:
                     if UNFINISHED in table.tool.colkeywordnames(MODEL):
                         raise InputError(
                             f"{MODEL} of {part} is unfinished: a run was stopped while it saved "
