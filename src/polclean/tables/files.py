@@ -13,7 +13,7 @@ from typing import IO
 
 import numpy as np
 
-LOCK, DESCRIPTION = "table.lock", "table.dat"
+LOCK, DESCRIPTION, INFO = "table.lock", "table.dat", "table.info"
 #: The ending of our copy of a storage manager's header, which is there while casacore rewrites it.
 HEADER_COPY = ".polclean-copy"
 #: A lock file begins with this many bytes of requests, and then the length of its record.

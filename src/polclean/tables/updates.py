@@ -4,9 +4,11 @@ Other handles then learn of the change as they do of any program's. casacore's f
 weaknesses, which are covered here:
 
 - It replaces ``table.dat`` in one step, but empties a tiled manager's header before it writes it
-  again, and the table does not open without that. So a copy is kept meanwhile.
+  again, and the table does not open without that. So a copy is kept meanwhile, and one of
+  ``table.info``, which says that the table is a measurement set.
 - It records the number of columns in ``table.lock`` afterwards, and trusts that over the table.
-- If it fails, as on a full disk, it is tried again in a destructor, which aborts the process.
+- If it fails, as on a full disk, it is tried again in a destructor, which aborts the process. So
+  does a failure to write ``table.dat``, for which room is therefore kept and tried.
 """
 
 import contextlib
@@ -16,6 +18,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from polclean.errors import InputError
 from polclean.tables import files, locks
@@ -38,8 +41,7 @@ class Update:
     def need_room(self, size: int = 0) -> None:
         """Raise OSError unless so many bytes are free, and hold enough more for the next flush."""
         self._spare.close()
-        spare = _SPARE_BYTES + (self.path / files.DESCRIPTION).stat().st_size
-        self._spare.enter_context(files.reserve(self.path, spare))
+        self._spare.enter_context(self._reserve(_SPARE_BYTES))
         if size:
             files.reserve(self.path, size).close()
 
@@ -61,12 +63,19 @@ class Update:
     def flush(self) -> None:
         self._spare.close()
         try:
+            self._reserve(_SPARE_BYTES // 8).close()
             self.table.tool.flush()
-        except RuntimeError:
+        except (RuntimeError, OSError):
             self.is_stuck = True
             raise
         for copy in self.path.glob("table.f*" + files.HEADER_COPY):
             copy.unlink()
+
+    def close(self) -> None:
+        self._spare.close()
+
+    def _reserve(self, more: int) -> IO[bytes]:
+        return files.reserve(self.path, (self.path / files.DESCRIPTION).stat().st_size + more)
 
 
 @contextlib.contextmanager
@@ -76,9 +85,10 @@ def updating(path: Path) -> Iterator[Update]:
         if len(descriptors := locks.own_descriptors(path)) > 1:
             raise locks.open_here(path, "not all its handles would see a change")
         table = _shared(path, stack) if descriptors else _opened(path, stack)
-        update = Update(path, table)
+        update = stack.enter_context(contextlib.closing(Update(path, table)))
+        update.need_room()
+        stack.enter_context(_keeping_info(path))
         try:
-            update.need_room()
             yield update
         finally:
             try:
@@ -87,6 +97,22 @@ def updating(path: Path) -> Iterator[Update]:
             finally:
                 if update.is_stuck:  # It stays open for good, so that no destructor runs.
                     ctypes.pythonapi.Py_IncRef(ctypes.py_object(stack.pop_all()))
+
+
+@contextlib.contextmanager
+def _keeping_info(path: Path) -> Iterator[None]:
+    """Keep a copy of ``table.info``, and put back one that an earlier kill has emptied."""
+    info, copy = path / files.INFO, path / (files.INFO + files.HEADER_COPY)
+    if info.exists():
+        if info.stat().st_size or not copy.exists():
+            shutil.copy(info, copy)
+        else:
+            shutil.copyfile(copy, info)
+    try:
+        yield
+    finally:
+        if copy.exists() and info.stat().st_size:
+            copy.unlink()
 
 
 def _shared(path: Path, stack: contextlib.ExitStack) -> Table:

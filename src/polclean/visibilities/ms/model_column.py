@@ -21,7 +21,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import numpy as np
 
 from polclean.errors import InputError, PolcleanError
-from polclean.tables import Table, Update, is_plain, reading, updating
+from polclean.tables import Table, Update, is_plain, manager_files, reading, updating
 from polclean.visibilities.grid import Grid
 from polclean.visibilities.gridding import Gridder
 from polclean.visibilities.imaging import Reporter, room
@@ -254,7 +254,8 @@ def _new_column(
     first = file.windows[0]
     channels = min(len(first.frequencies), _TILE_CHANNELS)
     tile = np.array([len(first.correlations), channels, _TILE_SAMPLES // channels], np.int32)
-    update.need_room(_stored_bytes(_cells(table, file), tile))
+    size = _stored_bytes(_cells(table, file), tile)
+    update.need_room(size)
     taken = {*table.tool.colnames(), *(one["NAME"] for one in table.managers().values())}
     name = next(name for n in itertools.count() if (name := f"{PRIVATE}{n}") not in taken)
     column = {"valueType": "complex", "ndim": 2, "option": 0, "maxlen": 0, "comment": "The model"}
@@ -274,6 +275,10 @@ def _new_column(
                 values = _first_values(table, former, numbers, cell)
             table.put_rows(MODEL, numbers, values)
         yield former
+        # The tiles that are still in casacore's cache must not take the description's room.
+        number = next(n for n, one in table.managers().items() if one["NAME"] == name)
+        written = sum(f.stat().st_blocks * 512 for f, n in manager_files(file.path) if n == number)
+        update.need_room(max(size - written, 0))
         undo.pop_all()
 
 
