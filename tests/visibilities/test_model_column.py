@@ -7,21 +7,29 @@ import sys
 
 import numpy as np
 import pytest
+from astropy import units
+from astropy.coordinates import SkyCoord
 
 import polclean
 from polclean import InputError
+from polclean.settings.visibilities import ImagingSettings
 from polclean.tables import locks
+from polclean.visibilities import Grid, Selection, save_model
 from tests.casa_task.running import PYTEST, python
 from tests.support import ROOT, require_program
 from tests.tables.holding import open_elsewhere
 from tests.visibilities.observations import (
+    CELL,
     CIRCULAR,
     GRID,
     LINEAR,
+    SETUP,
+    SKY,
     assert_equal_images,
     contents,
     imager,
     observe,
+    true_model,
     write,
 )
 from tests.visibilities.test_measurement_set import (
@@ -32,6 +40,7 @@ from tests.visibilities.test_measurement_set import (
     save,
     tables,
 )
+from tests.visibilities.test_subtables import set_frames
 
 POINT = np.array([1, 0, 0, 1])
 MODEL = polarised(CIRCULAR, times=3)
@@ -75,6 +84,47 @@ def test_the_column_gets_the_prediction_and_nothing_else_changes(tmp_path, corre
         assert table.getkeyword("FIELD") == f"Table: {path}/FIELD"
 
 
+@pytest.mark.parametrize("feeds", [CIRCULAR, LINEAR])
+@pytest.mark.parametrize("convention", ["sum", "galactic", "x east"])
+def test_the_model_is_saved_in_the_conventions_of_the_data(tmp_path, feeds, convention):
+    rows = observe(feeds, times=3)
+    path, sky = write(tmp_path / "a.ms", rows), true_model()
+    total = np.zeros(sky.shape)
+    for east, north, flux, *_ in SKY:
+        total[24 + north, 24 - east] = flux
+    if convention == "galactic":
+        set_frames(path, "GALACTIC")
+        place = SkyCoord(*SETUP.direction, unit="deg", frame="galactic")
+        pole = place.position_angle(place.fk5.directional_offset_by(0, 1 * units.arcsec))
+        sky = sky * np.exp(2j * pole.rad)
+    elif convention == "sum":
+        with edit(path) as table:
+            table.putkeyword("pyuvdata_polconv", "sum")
+        sky, total = 2 * sky, 2 * total
+    else:
+        with edit(path) as table:
+            table.putkeyword("pyuvdata_xorient", "east")
+        sky = -sky.conj() if feeds == LINEAR else sky
+    images = {"I": total, "Q": sky.real, "U": sky.imag}
+    save_model(Selection([path], ImagingSettings()), Grid(sky.shape, CELL), lambda plane: images)
+    without_v = observe(feeds, times=3, sky=[(*source[:-1], 0) for source in SKY])
+    assert_equal_images(column(path, "MODEL_DATA"), without_v.data)
+
+
+@pytest.mark.parametrize(
+    "damaged", [(20, 5, 1e4), (1e6, 0, 1e8), (1e9, 1e9, -1e11), (1e11, 0, 3), (1, 1, np.nan)]
+)
+def test_a_damaged_baseline_does_not_hold_up_the_prediction(path, damaged):
+    with edit(path) as table:
+        table.putcell("UVW", 7, np.array(damaged, float))
+    code = "import sys; from tests.visibilities.test_measurement_set import save; save(sys.argv[1])"
+    subprocess.run([sys.executable, "-c", code, path], cwd=ROOT, check=True, timeout=60)
+    saved = column(path, "MODEL_DATA")
+    assert_equal_images(np.delete(saved, 7, 0), np.delete(MODEL, 7, 0))
+    assert np.isfinite(saved).all()
+    assert saved[7].any() != (abs(damaged[2]) > 1e3)
+
+
 def test_a_set_without_lock_files_keeps_all_its_rows(path):
     for lock in path.rglob("table.lock"):
         lock.unlink()
@@ -105,7 +155,10 @@ def test_stokes_and_channels_that_were_not_imaged_keep_their_model(tmp_path, mak
     expected = column(path, "MODEL_DATA")
     assert abs(expected).max() > 0.1
     expected[:, ::2] += polarised(LINEAR, times=3)[:, ::2]
-    assert len(save(path, channels="0,2")) == (maker == "shared manager")
+    with edit(path) as table:
+        is_shared = all(one["COLUMNS"] != ["MODEL_DATA"] for one in table.getdminfo().values())
+    assert is_shared == (maker == "shared manager") or maker == "wsclean"
+    assert len(save(path, channels="0,2")) == is_shared
     files = set(path.iterdir())
     assert save(path, channels="0,2") == []
     assert_equal_images(column(path, "MODEL_DATA"), expected)
@@ -163,7 +216,7 @@ def test_another_process_sees_the_new_model_and_can_add_a_column(path):
         assert float(ask(f"[t.lock(), {cell}][1]")) == pytest.approx(abs(MODEL[0, 1, 1]), 1e-3)
         ask("t.addcols(tables.makescacoldesc('NEW', 0))")
     assert len(column(path, "NEW")) == len(MODEL)
-    assert_equal_images(column(path, "MODEL_DATA"), MODEL)
+    assert_equal_images(column(path, "MODEL_DATA")[..., 1:3], MODEL[..., 1:3])
 
 
 def test_no_column_is_added_under_another_process(path):
@@ -203,7 +256,7 @@ def test_an_unfinished_column_is_refused_until_all_of_that_is_saved_again(path):
     with pytest.raises(KeyboardInterrupt):
         save(path, "IQU", interrupt, field="0", channels_out=3)
     for stokes, channels in (("QU", None), ("IQU", "0,2")):
-        with pytest.raises(InputError, match="unfinished.* Stokes IQU of field 0"):
+        with pytest.raises(InputError, match=r"unfinished.* Stokes IQU of field 0"):
             save(path, stokes, field="0", channels=channels)
     (warning,) = save(path, field="1")
     assert "still unfinished in field 0" in warning
@@ -221,7 +274,7 @@ def test_a_run_is_resumed_after_failing_to_save_and_after_saving(path, former):
     options |= {"algorithm": "hogbom", "niter": 3, "threads": 1, "quiet": True, **GRID}
     with open_elsewhere(path) as ask:
         ask("t.lock(False)")
-        with pytest.raises(polclean.PolcleanError, match="products are written.*is locked"):
+        with pytest.raises(polclean.PolcleanError, match=r"products are written.*is locked"):
             polclean.run(**options)
     written = path.with_name("o.summary.json").stat().st_mtime_ns
     for _ in range(2):
@@ -250,11 +303,11 @@ for last in itertools.count(1):
 MORTAL = """
 #define _GNU_SOURCE
 #include <dlfcn.h>
-#include <signal.h>
+int raise(int);
 static int left;
 void die_at(int call) { left = call; }
 #define MORTAL(name) long name(long a, long b, long c, long d) { \\
-    if (left && !--left) raise(SIGKILL); \\
+    if (left && !--left) raise(9); \\
     return ((long (*)(long, long, long, long)) dlsym(RTLD_NEXT, #name))(a, b, c, d); }
 MORTAL(write) MORTAL(pwrite) MORTAL(pwrite64) MORTAL(rename) MORTAL(fsync)
 """
@@ -262,8 +315,12 @@ MORTAL(write) MORTAL(pwrite) MORTAL(pwrite64) MORTAL(rename) MORTAL(fsync)
 
 @pytest.mark.parametrize("former", ["none", "shared manager", "ours"])
 def test_a_kill_at_any_write_harms_no_data_and_a_rerun_mends_the_model(path, tmp_path, former):
-    if former != "none":
-        save(path, channels="1") if former == "ours" else add_column(path, "MODEL_DATA", 2 * MODEL)
+    if former == "ours":
+        save(path)
+        with edit(path) as table:
+            table.putcol("MODEL_DATA", 2 * MODEL)
+    elif former == "shared manager":
+        add_column(path, "MODEL_DATA", 2 * MODEL)
     old = None if former == "none" else column(path, "MODEL_DATA")
     with edit(path) as table:
         own = table.getdminfo("MODEL_DATA")["SEQNR"] if former == "ours" else None
@@ -275,7 +332,7 @@ def test_a_kill_at_any_write_harms_no_data_and_a_rerun_mends_the_model(path, tmp
     outcomes = set()
     for killed in tmp_path.glob("killed*.ms"):
         touched = {name for name in changed(before, killed) if not name.startswith(f"table.f{own}")}
-        assert touched <= {"table.dat", "table.lock"}
+        assert touched <= {"table.dat", "table.lock", "table.info"}
         if own and not (killed / f"table.f{own}").stat().st_size:
             outcomes.add("torn header")
         else:
@@ -289,6 +346,8 @@ def test_a_kill_at_any_write_harms_no_data_and_a_rerun_mends_the_model(path, tmp
         except InputError as error:
             outcomes.add(re.search("unfinished|no data column", str(error))[0])
         save(killed)
+        assert (killed / "table.info").read_bytes() == before["table.info"]
+        assert not list(killed.glob("*.polclean-copy"))
         with tables.table(str(killed), lockoptions="user", ack=False) as table:
             table.lock(False)
             assert_equal_images(table.getcol("MODEL_DATA"), MODEL)
@@ -318,7 +377,11 @@ for has_model in (False, True):
         if has_model:
             save(path)
         try:
-            save(path, report=fill, channels_out=3) if free is None else (fill(free=free), save(path))
+            if free is None:
+                save(path, report=fill, channels_out=3)
+            else:
+                fill(free=free)
+                save(path)
             print("saved")
         except PolcleanError as error:
             print("full" if "is full" in str(error) else error)

@@ -18,7 +18,7 @@ from polclean.images.axes import (
 from polclean.images.beam import Beam, usable_beam
 from polclean.images.header import Header, Provenance, assign_roles
 from polclean.images.sky import Sky, pair, pairs
-from polclean.images.units import brightness_unit, degrees_per, si_per
+from polclean.settings.units import brightness_unit, degrees_per, si_per
 from polclean.tables import Record
 
 #: CASA's direction systems, as (longitude, frame, equinox).

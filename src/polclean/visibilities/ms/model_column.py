@@ -21,7 +21,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import numpy as np
 
 from polclean.errors import InputError, PolcleanError
-from polclean.tables import Table, Update, is_plain, reading, updating
+from polclean.tables import Table, Update, is_plain, manager_files, reading, updating
 from polclean.visibilities.grid import Grid
 from polclean.visibilities.gridding import Gridder
 from polclean.visibilities.imaging import Reporter, room
@@ -78,7 +78,9 @@ def check_model_column(selection: Selection, stokes: Iterable[str] = "QU") -> No
             )
         with part.file.readable(), reading(path) as table:
             _left_unfinished(table, part, stokes)
-            if _is_in_multi_ms(part.file) and not _is_rewritable(table, part.file):
+            if _is_in_multi_ms(part.file) and not _is_rewritable(
+                table, part.file, _filled_chunks(part.file)
+            ):
                 raise InputError(
                     f"{path} needs a new {MODEL}, but its multi-MS does not open while the parts' "
                     "columns differ. Add it to the multi-MS with CASA's clearcal(addmodel=True)."
@@ -97,7 +99,8 @@ def save_model(
 
     Returns warnings of what else has changed in the sets, or is amiss.
     """
-    gridder, bands, warnings = Gridder(grid, threads), selection.bands, []
+    gridder, bands = Gridder(grid, threads), selection.bands
+    warnings: list[str] = []
     stokes = {name for index in range(len(bands)) for name in models(index)}
     for number, part in enumerate(selection.parts):
         try:
@@ -122,6 +125,7 @@ def _saving(part: Part, stokes: set[str], warnings: list[str]) -> Iterator[tuple
     """Yield the set with a marked column, and whether that is the set's first model."""
     file, fields = part.file, [field.number for field in part.fields]
     assert isinstance(file, MeasurementSet)
+    filled = _filled_chunks(file)
     with contextlib.ExitStack() as stack:
         update = stack.enter_context(updating(file.path))
         table = update.table
@@ -133,13 +137,13 @@ def _saving(part: Part, stokes: set[str], warnings: list[str]) -> Iterator[tuple
         shutil.rmtree(file.path / _FORMER_SCRATCH, ignore_errors=True)
         left = _left_unfinished(table, part, stokes)
         marked = left | _extents(part, stokes)
-        if _is_rewritable(table, file):
+        if _is_rewritable(table, file, filled):
             _mark(update, marked)
             update.protect(MODEL)
             yield table, False
         else:
             is_first = MODEL not in file.columns
-            with _new_column(update, file, marked) as former:
+            with _new_column(update, file, marked, filled) as former:
                 yield table, is_first
             if former:
                 warnings.append(
@@ -217,29 +221,41 @@ def _cells(table: Table, file: MeasurementSet) -> Iterator[tuple[Array, Array]]:
         yield numbers, np.tile(point, (widths[index], 1))
 
 
-def _is_filled(table: Table, column: str, rows: Array, cell: Array) -> bool:
-    with contextlib.suppress(RuntimeError, ValueError):
-        return table.shapes(column, rows) == {cell.shape[::-1]}
-    return False
+def _filled_chunks(file: MeasurementSet) -> set[int]:
+    """Return the first row of each chunk in which all the model's cells have the right shape.
+
+    Reading any other at once can crash casacore. This must be known before the set is locked,
+    since asking for shapes unlocks it.
+    """
+    filled = set()
+    with reading(file.path) as table:
+        for rows, cell in _cells(table, file) if MODEL in table else ():
+            with contextlib.suppress(RuntimeError, ValueError):
+                if table.shapes(MODEL, rows) == {cell.shape[::-1]}:
+                    filled.add(int(rows[0]))
+    return filled
 
 
-def _is_rewritable(table: Table, file: MeasurementSet) -> bool:
+def _is_rewritable(table: Table, file: MeasurementSet, filled: set[int]) -> bool:
     """Whether there is a column in which writing changes the cells' bytes and no others."""
     manager = next((one for one in table.managers().values() if MODEL in one["COLUMNS"]), None)
     if not (manager and manager["TYPE"] in _REWRITABLE and holds_only_models(manager)):
         return False
-    return all(_is_filled(table, MODEL, *cells) for cells in _cells(table, file))
+    return all(rows[0] in filled for rows, _ in _cells(table, file))
 
 
 @contextlib.contextmanager
-def _new_column(update: Update, file: MeasurementSet, marked: _Extents) -> Iterator[str | None]:
+def _new_column(
+    update: Update, file: MeasurementSet, marked: _Extents, filled: set[int]
+) -> Iterator[str | None]:
     """Add and fill the column, and yield the former one's new name. An exception undoes it all."""
     table, kind = update.table, "TiledShapeStMan"
     update.require_sole_use(f"{MODEL} is added")
     first = file.windows[0]
     channels = min(len(first.frequencies), _TILE_CHANNELS)
     tile = np.array([len(first.correlations), channels, _TILE_SAMPLES // channels], np.int32)
-    update.need_room(_stored_bytes(_cells(table, file), tile))
+    size = _stored_bytes(_cells(table, file), tile)
+    update.need_room(size)
     taken = {*table.tool.colnames(), *(one["NAME"] for one in table.managers().values())}
     name = next(name for n in itertools.count() if (name := f"{PRIVATE}{n}") not in taken)
     column = {"valueType": "complex", "ndim": 2, "option": 0, "maxlen": 0, "comment": "The model"}
@@ -253,8 +269,16 @@ def _new_column(update: Update, file: MeasurementSet, marked: _Extents) -> Itera
         table.tool.addcols({MODEL: column}, manager)
         undo.callback(table.tool.removecols, [MODEL])
         for numbers, cell in _cells(table, file):
-            table.put_rows(MODEL, numbers, _first_values(table, former, numbers, cell))
+            if former and numbers[0] in filled:
+                values = table.get_rows(former, numbers).astype(np.complex64, copy=False)
+            else:
+                values = _first_values(table, former, numbers, cell)
+            table.put_rows(MODEL, numbers, values)
         yield former
+        # The tiles that are still in casacore's cache must not take the description's room.
+        number = next(n for n, one in table.managers().items() if one["NAME"] == name)
+        written = sum(f.stat().st_blocks * 512 for f, n in manager_files(file.path) if n == number)
+        update.need_room(max(size - written, 0))
         undo.pop_all()
 
 
@@ -269,8 +293,6 @@ def _stored_bytes(cells: Iterable[tuple[Array, Array]], tile: Array) -> int:
 
 def _first_values(table: Table, former: str | None, rows: Array, cell: Array) -> Array:
     """The former column's cells where it has them, and else `cell`."""
-    if former and _is_filled(table, former, rows, cell):
-        return table.get_rows(former, rows).astype(np.complex64, copy=False)
     values = np.tile(cell, (len(rows), 1, 1))
     if former:
         for index, row in enumerate(rows.tolist()):
@@ -303,8 +325,12 @@ def _predict(
         ]:
             uvw = table.get_rows("UVW", np.concatenate(batch))
             uvw[~is_sound(uvw)] = 0
+            hz = window.frequencies[chosen]
+            # One such w would take more planes than all the rest. It was not imaged, and gets zero.
+            too_steep = gridder.grid.aliases(uvw * [0, 0, 1], hz)
+            wanted = None if too_steep is None else ~too_steep
             predicted = {
-                name: gridder.predict(uvw, window.frequencies[chosen], image)
+                name: gridder.predict(uvw, hz, image, wanted=wanted)
                 for name, image in model.items()
             }
             start = 0
