@@ -14,15 +14,16 @@ from benchmarks.accuracy.rough_suite import errors, rough_suite
 from polclean import clean
 from polclean.engine.algorithms.fit.descent import Descent
 
-FIT = ("descent", "prior", "points", "interpolation", "contest", "solver", "trim")
-MODULES = (*(f"fit.{name}" for name in FIT), "choice", "scales", "multiscale")
+FIT = ("descent", "prior", "points", "scale_selection", "solver", "trim")
+MODULES = (*(f"algorithms.fit.{name}" for name in FIT), "sky.interpolation")
+MODULES += tuple(f"algorithms.{name}" for name in ("choice", "scales", "multiscale"))
 #: Constants of those modules that a run with no options never reads.
 UNUSED = ("MULTISCALE", "PREFERENCE", "FLOOR", "SECURE", "INSIDE", "BLUEST")
 
 
 def constants() -> Iterator[tuple[Any, str]]:
     for name in MODULES:
-        module = importlib.import_module(f"polclean.engine.algorithms.{name}")
+        module = importlib.import_module(f"polclean.engine.{name}")
         for key, value in vars(module).items():
             is_own = key.startswith("_")
             if is_own and isinstance(value, int | float) and not any(w in key for w in UNUSED):

@@ -74,7 +74,7 @@ class Design:
 
 @dataclass(frozen=True)
 class InChannel:
-    """Components as a `Drawable` of one channel. A journal keeps them without a copy per channel."""
+    """Components as one channel has them. A journal keeps them without a copy per channel."""
 
     design: Design
     amplitudes: Array

@@ -86,7 +86,7 @@ class DepthFit(Descent):
         return moved * self._channels.sigma / self._level
 
     def _claim(self, index: int, pixels: Array) -> Array:
-        """A peak that the contest has left to no scale for some cycles goes to all that see it."""
+        """A peak that no scale has been selected for in some cycles goes to all that see it."""
         # A steep spectrum weights the wider beams, so a bright point looks slightly resolved.
         significant = self._points.search.power_at(self._level)
         won = claim(self._scales, index, self._psf, significant, pixels)
