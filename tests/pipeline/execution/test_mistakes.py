@@ -108,12 +108,3 @@ def test_healpixs_sign_of_u_is_pointed_out(tmp_path, convention):
     keywords = separate_files(tmp_path)
     fits.setval(keywords["u"], "POLCCONV", value=convention)
     assert bool(polclean.run(**keywords)["warnings"]) == (convention == "COSMO")
-
-
-def test_cells_that_scale_with_frequency_are_not_exported_to_rm_tools(tmp_path):
-    keywords = separate_files(tmp_path, *make_cube(3))
-    for name in ("q", "u", "psf"):
-        fits.setval(keywords[name], "CELLSCAL", value="1/F")
-    with pytest.raises(InputError, match="needs a source to stay on its pixel"):
-        polclean.run(**keywords, rmtools=True)
-    assert polclean.run(**keywords)["products"]

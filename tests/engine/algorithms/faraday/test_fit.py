@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy import units
 
 import polclean
 from polclean import InputError
@@ -200,3 +201,11 @@ def test_a_cube_without_noise_ends():
 def test_what_cannot_be_done_is_refused(keywords, message):
     with pytest.raises(InputError, match=message):
         clean(DIRTY, **keywords)
+
+
+def test_frequencies_are_in_hertz_or_carry_their_unit():
+    dirty = observe(sky_of({(10, 12): spectrum(50, 60)}))
+    with pytest.raises(InputError, match="Hz"):
+        clean(dirty, frequencies=HZ / 1e9)
+    with_unit = clean(dirty, frequencies=HZ / 1e9 * units.GHz)
+    assert np.allclose(with_unit.faraday.frequencies, HZ)
