@@ -3,32 +3,43 @@
 import itertools
 import logging
 import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from polclean.engine import InMemory
 from polclean.errors import InputError
 from polclean.images import create_image, is_image, open_image
 from polclean.pipeline import Observations, Plane, Staging
+from polclean.pipeline.cycle_control import CycleLimits
+from polclean.pipeline.execution import mistake_warnings, resources
+from polclean.pipeline.execution.dispatch import tasks_of
+from polclean.pipeline.execution.storage import FileStorage
 from polclean.pipeline.inputs.kinds import tclean
 from polclean.pipeline.inputs.primary_beam import FLAT_NOISE, FLAT_SKY
-from polclean.pipeline.major_cycles import Course, Pace, run_major_cycles
-from polclean.pipeline.products.records import major_history
+from polclean.pipeline.inputs.sources import Reader
+from polclean.pipeline.major_cycles import Cycling, Group, run_major_cycles
+from polclean.pipeline.measurements.base import Model, peak_of
+from polclean.pipeline.products import records
+from polclean.pipeline.products.records import Finished, Record
 from polclean.pipeline.products.summary import grouped_warnings
 from polclean.tables import copy_table
 from polclean_casa import returned
-from polclean_casa.cycles import TcleanCycles
 from polclean_casa.imaging import Cycles, Imager, casatasks, has_linear_feeds
 from polclean_casa.logs import Log
+from polclean_casa.measurement import Tclean
 from polclean_casa.minor import MinorCycle, Summary
 from polclean_casa.request import Request
-from polclean_casa.returned import Outcome, Record
+from polclean_casa.returned import Figures, Measured, Outcome
 from polclean_casa.wide_psf import make_wide_psf
 
-#: How far tclean's gridder departs from any one PSF, as a part of its peak.
-_GRIDDING_ERROR = 0.01
+#: What the summary takes from the cycles. The rest is measured when the images are restored.
+_OF_CYCLES = ("stop_reason", "iterations", "choice", "history")
 _RESTORING_CHANGES = ("niter", "deep_nsigma", "quiet")
 
 
@@ -37,6 +48,8 @@ class MajorCycles:
         casatasks()  # First, so that images are read through casatools.
         self._log = log
         self._remarks: list[str] = []
+        #: The minor cycles that changed the model, whether they were kept or not.
+        self._done: list[Outcome] = []
         self._control = Cycles(**{name: values[name] for name in Cycles.parameters()})
         if not values["image"]:
             raise InputError("No imagename is given. It is the prefix of the products.")
@@ -67,35 +80,104 @@ class MajorCycles:
             dirty = None
             if self._settings.report:
                 dirty = str(copy_table(f"{prefix}.residual", work.scratch / "dirty"))
-            self._cycles = TcleanCycles(self._request, self._imager, work.scratch, self._log)
-            self._courses = self._clean(work.scratch)
+            self._clean(work.scratch)
             if self._control.savemodel != "none" and self._request.own("model"):
                 self._imager.save_model(self._control.savemodel)
             restoring = self._request.with_settings(niter=0, deep_nsigma=None, quiet=True)
             with MinorCycle(self._with_beam(restoring), self._log_of_restoring) as cycle:
-                last = cycle.clean(self._total, dirty, on_plane=self._cycles.give_components)
+                last = cycle.clean(self._total, dirty, on_plane=self._give_sky)
         return self._dictionary(last)
 
-    def _clean(self, folder: Path) -> dict[Plane, Course]:
-        control, cycles = self._control, self._cycles
-        states, depth = cycles.states(), control.depth(cycles.sidelobe)
-        peak = max(state.peak for state in states)
-        if peak and control.nmajor != 0 and self._settings.niter != 0:
-            cycles.psf = make_wide_psf(self._imager, self._request.prefix, folder, peak)
-        courses = run_major_cycles(
-            cycles,
-            states,
-            self._settings,
-            error=_GRIDDING_ERROR if cycles.psf else depth,
-            most=None if control.nmajor < 0 else control.nmajor,
-            say=self._say,
-            pace=Pace(
-                depth if control.depth_rule() else 0.0,
-                control.cycleniter if control.cycleniter > 0 else None,
-            ),
+    def _clean(self, folder: Path) -> None:
+        control, settings = self._control, self._settings
+        with MinorCycle(self._request, self._log) as cycle:
+            cycle.check()
+            inputs, self._mask = cycle.inputs, cycle.mask
+        self._sidelobe = returned.largest_sidelobe(inputs.psf)
+        self._figures, depth = (
+            returned.measure(inputs, self._mask, None),
+            control.depth(self._sidelobe),
         )
-        pairs = zip(cycles.groups, courses, strict=True)
-        return {plane: course for group, course in pairs for plane in group}
+        peak, psf = max(figures.peak_anywhere for figures in self._figures.values()), None
+        if peak and control.nmajor != 0 and settings.niter != 0:
+            psf = make_wide_psf(self._imager, self._request.prefix, folder, peak)
+        self._has_wide_psf = bool(psf)
+        self._tclean = Tclean(self._request, self._imager, self._mask, psf, depth)
+        planes = list(filter(self._tclean.has_data, inputs.planes(settings.stokes)))
+        tasks = tasks_of(planes, settings.joins_channels)
+        shares = resources.plan(replace(settings, scheduler=None), inputs, max(len(tasks), 1))
+        workers = 1 if settings.joins_channels else shares.workers
+        limits = CycleLimits(
+            depth if control.depth_rule() else 0.0,
+            control.cycleniter if control.cycleniter > 0 else None,
+        )
+        with ExitStack() as stack:
+            is_large = shares.spills if settings.joins_channels else inputs.header.nchan > 1
+            storage = stack.enter_context(FileStorage(folder)) if is_large else InMemory()
+            threads = shares.threads if workers > 1 else settings.threads
+            cycling = Cycling(replace(settings, threads=threads), limits, storage=storage)
+            self._groups = [Group(task, self._tclean, cycling) for task in tasks]
+            self._totals = {
+                plane: self._describe_start(plane, model)
+                for group in self._groups
+                for plane, model in group.models().items()
+            }
+            self._map = stack.enter_context(ThreadPoolExecutor(workers)).map if workers > 1 else map
+            most = None if control.nmajor < 0 else control.nmajor
+            run_major_cycles(self._groups, self._tclean, most, self._say, self._minor_cycles)
+            for group in self._groups:
+                self._add_up(group)
+
+    def _describe_start(self, plane: Plane, start: Model) -> Record:
+        model, residual = self._tclean.on_the_sky(plane, start)
+        flux = {"start_model_flux_jy": records.flux(model)} if start.image is not None else {}
+        return {"peak_input_jy": peak_of(residual)} | flux
+
+    def _minor_cycles(self, clean: Callable[[Group], bool], groups: list[Group]) -> list[bool]:
+        """Run them, and note what tclean's dictionary tells of each."""
+        before = self._measure() if self._request.fullsummary else {}
+        are_changed = list(self._map(clean, groups))
+        planes, thresholds = [], {}
+        for group in itertools.compress(groups, are_changed):
+            for plane, channel in group.channels.items():
+                assert channel.result
+                planes.append(plane._asdict() | records.describe(channel.result))
+                thresholds[plane] = group.target.cycle_threshold
+        if planes:
+            summary = {"planes": planes, "settings": self._settings.keywords()}
+            self._done.append(Outcome(summary, before, self._measure(), thresholds))
+        return are_changed
+
+    def _measure(self) -> Figures:
+        figures = dict(self._figures)
+        for plane, model in (pair for group in self._groups for pair in group.models().items()):
+            image, residual = self._tclean.on_the_sky(plane, model)
+            with Reader() as reader:
+                for name, part in zip(plane.parameters, (np.real, np.imag), strict=False):
+                    allowed = self._mask.plane(reader, plane.channel, name)
+                    figures[plane.channel, name] = Measured.of(part(image), part(residual), allowed)
+        return figures
+
+    def _add_up(self, group: Group) -> None:
+        """Note what all the cycles have made of a group, and mark those that were undone."""
+        for plane, result in zip(group.planes, group.results(), strict=True):
+            own = records.describe(result)
+            self._totals[plane] |= {key: own[key] for key in _OF_CYCLES} | group.describe()
+            totals = self._totals[plane] | plane._asdict()
+            settings = replace(self._settings, input_is_residual="start_model_flux_jy" in totals)
+            mistakes = mistake_warnings.of_result(totals, result, settings)
+            self._totals[plane]["warnings"] = [*mistakes, *result.warnings]
+            every = (record for outcome in self._done for record in outcome.summary["planes"])
+            tried = (record for record in every if (record["channel"], record["stokes"]) == plane)
+            for record, is_kept in zip(tried, group.control.are_kept, strict=True):
+                for part in () if is_kept else (record, *record.get("parts", ())):
+                    part["stop_reason"] = "diverged"
+
+    def _give_sky(self, finished: Finished) -> None:
+        """The run that restores finds no component itself."""
+        for group in self._groups if finished.sky else ():
+            if group.planes[0].stokes == finished.plane.stokes:
+                finished.sky = group.sky
 
     def _with_beam(self, request: Request) -> Request:
         """On a PSF with shoulders, as MeerKAT's has, tclean fits only the core.
@@ -119,19 +201,18 @@ class MajorCycles:
 
     def _total(self, summary: Summary) -> None:
         """Make the summary of the restoring run that of the whole task."""
-        summary["major_cycles"] = len(self._cycles.done)
+        summary["major_cycles"] = len(self._done)
         summary["settings"] |= {key: getattr(self._settings, key) for key in _RESTORING_CHANGES}
         added = []
         for record in summary["planes"]:
             plane = Plane(record["channel"], record["stokes"])
             record.pop("parts", None)
-            states = self._courses[plane].history
-            record |= {"major_cycles": len(states), "major_history": major_history(states)}
-            record["wide_psf"] = bool(self._cycles.psf)
-            if record["stop_reason"] == "blank":
+            record |= {"major_cycles": 0, "major_history": {"peak_jy": [], "surprise_jy": []}}
+            record["wide_psf"] = self._has_wide_psf
+            if not (totals := records.strict(self._totals.get(plane))):
                 continue
-            totals = _totals(self._courses[plane], self._cycles.kept[plane])
             warnings = [line for line in totals.pop("warnings") if line not in record["warnings"]]
+            record.pop("start_model_flux_jy", None)
             record |= totals | {"warnings": record["warnings"] + warnings}
             added.append(record | {"warnings": warnings})
         summary["warnings"] = [w for w in summary["warnings"] if not w.endswith(tclean.VARYING_PSF)]
@@ -140,28 +221,29 @@ class MajorCycles:
             self._log(logging.WARNING, line)
 
     def _dictionary(self, last: Outcome) -> dict[str, Any]:
-        done, settings = self._cycles.done, self._settings
+        done, settings = self._done, self._settings
         cycles = done or [last]
         # Only the last major cycle shows what the last minor one really left.
         cycles = [*cycles[:-1], replace(cycles[-1], after=last.after)]
         result = returned.dictionary(
-            settings, cycles, last.summary, self._cycles.sidelobe, self._request.fullsummary
+            settings, cycles, last.summary, self._sidelobe, self._request.fullsummary
         )
         if result["stopcode"] == returned.NITER and any(
-            course.reason == "niter"
-            and (settings.niter is None or course.iterations < settings.niter)
-            for course in self._courses.values()
+            group.control.reason == "niter"
+            and (settings.niter is None or group.control.iterations < settings.niter)
+            for group in self._groups
         ):
             result["stopcode"] = returned.NMAJOR
             result["stopDescription"] = returned.DESCRIPTIONS[returned.NMAJOR]
         counts = [sum(p["iterations"] for p in one.summary["planes"]) for one in done]
-        floors = [order.floor for order in cycles[-1].orders.values()]
         self._say(f"Stopped on {result['stopDescription']} after {len(counts)} major cycles.")
         return result | {
             "minpsffraction": 0.05,
             **self._control.depth_rule(),
             "cycleniter": self._control.cycleniter,
-            "cyclethreshold": max([settings.threshold or 0.0, *floors]),
+            "cyclethreshold": max(
+                [settings.threshold or 0.0, *cycles[-1].cycle_thresholds.values()]
+            ),
             "nmajordone": 1 + len(counts),
             "summarymajor": np.cumsum([0, *counts]),
         }
@@ -220,27 +302,3 @@ def _normalised(request: Request, normtype: str) -> Request:
             normalisation=FLAT_SKY, pb=settings.pb or f"{request.prefix}.pb"
         )
     return request.with_settings(normalisation=FLAT_NOISE)
-
-
-def _totals(course: Course, kept: list[Record]) -> Record:
-    """Return what the summary says of all of a plane's cycles together."""
-    totals: Record = {"stop_reason": course.reason, "iterations": course.iterations, "warnings": []}
-    if kept:
-        totals |= {key: kept[-1][key] for key in ("choice", "warnings")}
-        totals |= {k: kept[0][k] for k in ("peak_input_jy", "start_model_flux_jy") if k in kept[0]}
-        history, before = {key: [] for key in kept[0]["history"]}, 0  # type: ignore[var-annotated]
-        for record in kept:
-            counts = [before + count for count in record["history"]["iterations"]]
-            for key, values in (record["history"] | {"iterations": counts}).items():
-                history[key] += values
-            before += record["iterations"]
-        totals["history"] = history
-    if course.reason in ("diverged", "stalled") and not (
-        kept and kept[-1]["stop_reason"] == course.reason
-    ):
-        totals["warnings"] = [
-            *totals["warnings"],
-            f"The major cycles {course.reason}, and the best model is kept. Try a mask, a higher "
-            "threshold or a higher cyclefactor.",
-        ]
-    return totals

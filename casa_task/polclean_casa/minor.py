@@ -2,16 +2,15 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from polclean.errors import InputError
 from polclean.images import is_image
-from polclean.pipeline import Plane, Staging, find_inputs, read_summary, run_with
+from polclean.pipeline import Staging, find_inputs, read_summary, run_with
 from polclean.pipeline.execution.identity import Identity
-from polclean.pipeline.major_cycles import Order
 from polclean.pipeline.products import overwriting, writing
 from polclean.pipeline.products.records import Finished, strict
 from polclean.pipeline.products.staging import remove
@@ -85,7 +84,6 @@ class MinorCycle:
         self,
         amend: Callable[[Summary], None] = lambda summary: None,
         dirty: str | None = None,
-        orders: Mapping[Plane, Order] | None = None,
         on_plane: Callable[[Finished], None] | None = None,
     ) -> Outcome:
         """Run, and commit. `amend` edits the summary; `dirty` is the report's first picture."""
@@ -96,7 +94,7 @@ class MinorCycle:
                 return Outcome(summary, {}, measure(self.inputs, self.mask, summary))
             self._to_retire()
             before = measure(self.inputs, self.mask, None) if request.fullsummary else {}
-            summary = run_with(staged, log=self._log, orders=orders, on_plane=on_plane)
+            summary = run_with(staged, log=self._log, on_plane=on_plane)
         finally:
             self._drop_union()
         self._gather(summary)

@@ -9,7 +9,7 @@ from polclean.errors import InputError
 from polclean.pipeline import Staging
 from polclean.pipeline.inputs.kinds import tclean
 from polclean.pipeline.inputs.paths import with_absolute_paths
-from polclean.settings import WITHOUT_MAPS, CommandSettings
+from polclean.settings import CommandSettings
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,6 @@ class Request:
 
     def with_settings(self, **changes: Any) -> "Request":
         return replace(self, settings=replace(self.settings, **changes))
-
-    def unrestored(self) -> "Request":
-        """Return the request without all that is made from the restored image."""
-        return self.with_settings(
-            restoration=False, rmtools=False, report=False, wsclean_names=False, **WITHOUT_MAPS
-        )
 
     def own(self, kind: str) -> str | None:
         """Return imagename's .model, .mask and so on, if it has one."""

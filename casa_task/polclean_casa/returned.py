@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,9 @@ from polclean.engine.interface import Array
 from polclean.errors import InputError
 from polclean.pipeline import Inputs, Plane
 from polclean.pipeline.inputs.sources import Reader, Source
-from polclean.pipeline.major_cycles import Order
+from polclean.pipeline.products.records import Record
 from polclean.settings import Settings
 from polclean_casa.masks import Mask
-
-Record = dict[str, Any]
 
 NITER, THRESHOLD, FORCED, STALLED, DIVERGED, EMPTY_MASK, NSIGMA, NMAJOR = 1, 2, 3, 4, 6, 7, 8, 9
 #: The planes' codes combine to the first of these that any has.
@@ -59,6 +57,12 @@ class Measured(NamedTuple):
     model_flux: float
     mask_pixels: float
 
+    @classmethod
+    def of(cls, model: Array | int, residual: Array, allowed: Array) -> "Measured":
+        level = np.abs(np.nan_to_num(residual))
+        peaks = level.max(where=allowed, initial=0), level.max()
+        return cls(*map(float, (*peaks, np.nansum(model, dtype=float), allowed.sum())))
+
 
 #: By channel and Stokes parameter, in the order of the image's planes.
 Figures = dict[tuple[int, str], Measured]
@@ -70,8 +74,8 @@ class Outcome:
     #: Of the images before and after. `before` is empty unless fullsummary is set.
     before: Figures
     after: Figures
-    #: How far each plane was to go, if a major cycle follows.
-    orders: Mapping[Plane, Order] = field(default_factory=dict)
+    #: Where each plane's minor cycle was to stop, if a major cycle follows. 0 is at the end.
+    cycle_thresholds: Mapping[Plane, float] = field(default_factory=dict)
 
 
 def measure(inputs: Inputs, mask: Mask, summary: Record | None) -> Figures:
@@ -84,15 +88,13 @@ def measure(inputs: Inputs, mask: Mask, summary: Record | None) -> Figures:
         for channel in inputs.channels:
             for name, source in residuals.items():
                 try:
-                    level = np.abs(np.nan_to_num(reader.read(source, channel, name)))
+                    residual = reader.read(source, channel, name)
                     allowed = mask.plane(reader, channel, name)
                     model = reader.read(models[name], channel, name) if name in models else 0
                 except InputError:  # The run reports this plane.
                     figures[channel, name] = Measured(0.0, 0.0, 0.0, 0.0)
                     continue
-                peaks = level.max(where=allowed, initial=0), level.max()
-                sums = np.nansum(model, dtype=float), allowed.sum()
-                figures[channel, name] = Measured(*map(float, (*peaks, *sums)))
+                figures[channel, name] = Measured.of(model, residual, allowed)
     return figures
 
 
@@ -131,11 +133,11 @@ def stop_code(record: Record, settings: Record) -> int:
     return NSIGMA if threshold is None or in_sigma > threshold else THRESHOLD
 
 
-def _minor_code(record: Record, settings: Record, order: Order | None) -> int:
+def _minor_code(record: Record, settings: Record, cycle_threshold: float | None) -> int:
     code = stop_code(record, settings)
     if code == NITER and not record["iterations"]:
         return 3
-    return _MINOR_CODES[THRESHOLD if code == NSIGMA and order and order.floor else code]
+    return _MINOR_CODES[THRESHOLD if code == NSIGMA and cycle_threshold else code]
 
 
 def worst(codes: Iterable[int]) -> int:
@@ -186,9 +188,9 @@ def _summary_minor(cycles: Sequence[Outcome], full: bool) -> dict[int, dict[int,
         at_start, settings = done, cycle.summary["settings"]
         records = {}
         for plane in cycle.summary["planes"]:
-            order = cycle.orders.get(Plane(plane["channel"], plane["stokes"]))
+            level = cycle.cycle_thresholds.get(Plane(plane["channel"], plane["stokes"]))
             for name, part in zip(plane["stokes"], plane.get("parts") or [plane] * 2, strict=False):
-                records[plane["channel"], name] = part, done, _minor_code(part, settings, order)
+                records[plane["channel"], name] = part, done, _minor_code(part, settings, level)
             done += plane["iterations"]
         stokes = list(dict.fromkeys(name for _, name in cycle.after))
         for (channel, name), after in cycle.after.items():

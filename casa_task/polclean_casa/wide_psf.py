@@ -11,7 +11,7 @@ import numpy as np
 
 from polclean.engine.interface import Array
 from polclean.images import Header, create_image, open_image
-from polclean.pipeline.wide_psf import probe, widened
+from polclean.pipeline.measurements.wide_psf import probe, widened
 from polclean.tables import copy_table
 from polclean_casa.imaging import Imager
 

@@ -10,7 +10,6 @@ from casatasks import tclean
 
 from polclean import InputError
 from polclean_casa import polclean, polclean_tclean
-from polclean_casa.cycles import TcleanCycles
 from polclean_casa.imaging import IMAGING, Imager
 from polclean_casa.wide_psf import make_wide_psf
 from tests.casa_task import observing
@@ -95,18 +94,18 @@ def test_emission_that_fills_the_field_is_cleaned_to_the_noise():
 def test_a_channel_that_diverges_keeps_its_best_model_and_holds_up_no_other(monkeypatch):
     """After the first cycle, the data of one channel answer a model with five times its flux."""
     imaging = observe("a.ms", POINT, channels=2) | {"specmode": "cubedata", "imagename": "x"}
-    major_cycle, models = TcleanCycles.major_cycle, []
+    major_cycle, models = Imager.major_cycle, []
 
-    def overshooting(self, planes):
+    def overshooting(self):
         models.append(read("x.model"))
-        if len(models) > 1 and 1 in planes:
+        if not np.array_equal(models[-1][1], models[0][1]):
             image = observing.casatools.image()
             image.open("x.model")
             image.putchunk(5 * models[-1][1].T[..., None], [0, 0, 0, 1])
             image.done()
-        return major_cycle(self, planes)
+        return major_cycle(self)
 
-    monkeypatch.setattr(TcleanCycles, "major_cycle", overshooting)
+    monkeypatch.setattr(Imager, "major_cycle", overshooting)
     result = polclean_tclean(**imaging, deconvolver="hogbom", minpsffraction=0.1, fullsummary=True)
     assert [plane["stop_reason"] for plane in result["summary"]["planes"]] == [
         "threshold",

@@ -4,7 +4,13 @@ from polclean.engine.algorithms.faraday.maps import FaradayMaps, RestoredChannel
 from polclean.engine.cleaning import clean, clean_joined, clean_plane, faraday_maps
 from polclean.engine.instrument.beam import Gaussian, fit_beam
 from polclean.engine.instrument.restoring import change_beam, convolve, restore
-from polclean.engine.interface import CleanResult, Observation, Pointing, Progress, StokesPsfs
+from polclean.engine.interface import (
+    CleanResult,
+    Observation,
+    Pointing,
+    Progress,
+    StokesPsfs,
+)
 from polclean.engine.jit import needs_compiling
 from polclean.engine.memory import memory_needed
 from polclean.engine.sharing.sitting import Sitting

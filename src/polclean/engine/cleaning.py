@@ -12,7 +12,14 @@ from polclean.engine.algorithms.faraday.maps import FaradayMaps, RestoredChannel
 from polclean.engine.array_checks import dirty_image, is_blank, numeric, working_type
 from polclean.engine.instrument.beam import Gaussian
 from polclean.engine.instrument.restoring import restore
-from polclean.engine.interface import Array, CleanResult, Observation, ProgressCallback, Response
+from polclean.engine.interface import (
+    Array,
+    CleanResult,
+    KnownSky,
+    Observation,
+    ProgressCallback,
+    Response,
+)
 from polclean.engine.loop import deconvolve
 from polclean.engine.plane import PlaneState
 from polclean.engine.separate import combine, split
@@ -160,13 +167,14 @@ def clean_joined(
     progress: ProgressCallback | None = None,
     storage: Storage | None = None,
     sitting: Sitting | None = None,
+    known: KnownSky | None = None,
 ) -> list[CleanResult]:
     """Clean channels with one search, and return a result for each.
 
     The observations are read one at a time, and every array that is kept comes from `storage`.
     A `sitting` shares the clean with other processes, and lets it resume.
     """
-    sitting = sitting or Sitting()
+    sitting, known = sitting or Sitting(), known or KnownSky()
     team = sitting.team
     with Workspace(settings.threads, storage) as workspace:
         channels = [
@@ -175,7 +183,7 @@ def clean_joined(
         ]
         groups = range(max(team.gather(len(channels[0]) if channels else 0)))
         cleaned = [
-            _clean_group([parts[n] for parts in channels], settings, progress, sitting)
+            _clean_group([parts[n] for parts in channels], settings, progress, sitting, known)
             for n in groups
         ]
         return [
@@ -213,12 +221,13 @@ def _clean_group(
     settings: CleanSettings,
     progress: ProgressCallback | None,
     sitting: Sitting,
+    known: KnownSky,
 ) -> list[CleanResult]:
     planes = [member for member in group if isinstance(member, PlaneState)]
     if len(set(sitting.team.all_of((one.shape, one.dtype, one.dof) for one in planes))) > 1:
         raise InputError("joined channels must all have one shape and one type")
     sitting = replace(sitting, team=sitting.team.those_who(bool(planes)))
-    results = iter(deconvolve(planes, settings, progress, sitting) if planes else [])
+    results = iter(deconvolve(planes, settings, progress, sitting, known) if planes else [])
     return [next(results) if isinstance(member, PlaneState) else member for member in group]
 
 

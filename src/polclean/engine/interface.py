@@ -1,11 +1,10 @@
 """What goes into the engine and what comes out. Arrays are indexed [y, x]."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import numpy as np
-
+from polclean.engine.sky.model import SkyModel
 from polclean.engine.storage import Array
 from polclean.settings.quantities import in_hertz
 
@@ -70,6 +69,16 @@ class Observation:
 
 
 @dataclass(frozen=True)
+class KnownSky:
+    """What a fit with spectra knows before it begins."""
+
+    #: The components that the observations' start models were drawn from.
+    start: SkyModel | None = None
+    #: Stokes I, whose spectrum the components of P follow.
+    total: SkyModel | None = None
+
+
+@dataclass(frozen=True)
 class Progress:
     """A point on the convergence curve. Fluxes are in Jy/beam, as in `CleanResult`."""
 
@@ -80,13 +89,6 @@ class Progress:
 
 
 ProgressCallback = Callable[[Progress], None]
-
-
-#: A component of the Faraday clean: its place and FWHM in pixels (0 for a point), its depth in
-#: rad/m², and its Q + iU in Jy.
-COMPONENT = np.dtype(
-    [("y", float), ("x", float), ("fwhm", float), ("depth", float), ("flux", complex)]
-)
 
 
 @dataclass(frozen=True)
@@ -104,12 +106,6 @@ class FaradayFit:
     depth_range: tuple[float, ...] | None
     #: True if the start model was fitted again, so that the components stand for it too.
     has_refitted: bool
-
-    def after(self, earlier: "FaradayFit | None") -> "FaradayFit":
-        """Return this fit with the components of the one whose model it started from."""
-        if earlier is None or self.has_refitted:
-            return self
-        return replace(self, components=np.concatenate([earlier.components, self.components]))
 
 
 @dataclass
@@ -149,3 +145,5 @@ class CleanResult:
     #: (`noise` / σ(x,y))², and 0 where there are no data. None if it is 1 everywhere.
     weight: Array | None = None
     faraday: FaradayFit | None = None
+    #: With `faraday`: the components of all channels together, those of the start included.
+    sky: SkyModel | None = None

@@ -6,7 +6,7 @@ from dataclasses import asdict, astuple, dataclass, replace
 from polclean.engine.algorithms.base import Algorithm
 from polclean.engine.algorithms.choice import ALGORITHMS, choose
 from polclean.engine.algorithms.spectral.fit import Faraday
-from polclean.engine.interface import CleanResult, ProgressCallback, StopReason
+from polclean.engine.interface import CleanResult, KnownSky, ProgressCallback, StopReason
 from polclean.engine.plane import PlaneState
 from polclean.engine.result_warnings import warnings_for
 from polclean.engine.sharing.sitting import Checkpointer, Sitting
@@ -24,6 +24,7 @@ def deconvolve(
     settings: CleanSettings,
     progress: ProgressCallback | None,
     sitting: Sitting,
+    known: KnownSky,
 ) -> list[CleanResult]:
     """Clean one plane, or several with one search. The results take over the planes' arrays."""
     default_nsigma = DEFAULT_NSIGMA if settings.threshold is None else 0.0
@@ -34,7 +35,7 @@ def deconvolve(
         search, replace(settings, algorithm="multiscale") if settings.faraday else settings
     )
     if settings.faraday and planes[0].dof == 2:
-        algorithm: Algorithm = Faraday(search, tuning, settings)
+        algorithm: Algorithm = Faraday(search, tuning, settings, known)
     else:
         algorithm = ALGORITHMS[tuning.algorithm](search, tuning)
     niter = algorithm.niter if settings.niter is None else settings.niter

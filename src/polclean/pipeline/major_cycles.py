@@ -1,242 +1,381 @@
-"""The driver of major cycles, whoever makes the residual: our own gridder, or tclean.
-
-A minor cycle predicts the residual from the PSF, and a major cycle measures it on the
-visibilities. The largest difference between the two is the *surprise*. Over the flux that was
-removed, it says how far the PSF can be trusted, and so how deep the next minor cycle may go. Once
-a minor cycle has reached the threshold and the surprise is small beside that, it saw the true
-residual all along, and another cycle would change nothing.
-"""
+"""The driver of major cycles, whoever makes the residual."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeVar
+from functools import partial
 
-from polclean.engine.interface import StopReason
-from polclean.settings import DEFAULT_NSIGMA, CleanSettings
+import numpy as np
+
+from polclean import engine
+from polclean.engine import CleanResult, InMemory, Observation, Progress, Sitting, Storage
+from polclean.engine.interface import Array, KnownSky, ProgressCallback
+from polclean.engine.sky.model import SkyModel
+from polclean.pipeline.cycle_control import (
+    CycleLimits,
+    CycleTarget,
+    MajorCycleController,
+    State,
+    Step,
+)
+from polclean.pipeline.execution.storage import kept
+from polclean.pipeline.inputs.input_set import Plane
+from polclean.pipeline.measurements.base import ImageResidual, Measurement, Model, of_image, peak_of
+from polclean.pipeline.products.records import Record
+from polclean.pipeline.products.restoration import blanked_like
+from polclean.settings import REFIT_CYCLES, CleanSettings
 from polclean.settings.quantities import format_flux
+from polclean.visibilities import Residual
 
-#: A surprise of this part of the threshold, which is 1σ by default, needs no other cycle.
-_SMALL = 0.25
-#: A minor cycle is asked to remove at least this part of the peak.
-_LEAST_STEP = 0.2
-#: A cycle that goes wrong is undone and tried again, less deep. This is how often.
-_RETRIES = 2
-#: Stalled: this many cycles have not lowered the peak or the surprise by a hundredth, nor the
-#: misfit by as much.
-_PATIENCE, _PROGRESS = 5, 0.99
-#: A model can absorb some noise. A measured σ that falls below this part of the last held sky.
-_NOISE_FALL = 0.8
-_S = TypeVar("_S", bound=CleanSettings)
+#: Fits from nothing go on until this many have not brought the prediction error below this part of
+#: its lowest. They need not converge, so later cycles add to the model.
+_REFIT_CHANCES, _REFIT_PROGRESS = 2, 0.8
 
 
 @dataclass(frozen=True)
-class State:
-    """What the visibilities leave of one plane. Fluxes are in Jy/beam."""
-
-    #: The largest |R| where components may go.
-    peak: float
-    #: Anything that a good cycle lowers: χ² of the visibilities, or else Σ|R|².
-    misfit: float
-    #: The largest difference from the residual that the minor cycle left. 0 before the first.
-    surprise: float = 0.0
-    #: σ, if it was measured on the visibilities.
-    noise: float | None = None
-
-
-@dataclass(frozen=True)
-class Pace:
-    """A user's own bounds on every minor cycle, as tclean has them."""
-
-    #: It stops no lower than this part of the peak.
-    depth: float = 0.0
-    #: Most iterations.
-    niter: int | None = None
-
-
-@dataclass(frozen=True)
-class Order:
-    """How far one minor cycle is to go."""
-
-    #: Stop here, above the user's threshold. 0 for a cycle that goes all the way.
-    floor: float
-    #: What is left of the user's `niter`, or the pace's if that is less.
-    niter: int | None
-    #: The best σ from the visibilities so far.
-    noise: float | None
-
-    def applied(self, settings: _S) -> _S:
-        """Return the user's settings with the floor and the limit. σ is left to the caller."""
-        settings = replace(settings, niter=self.niter)
-        if not self.floor:
-            return settings
-        threshold = max(self.floor, settings.threshold or 0)
-        return replace(settings, threshold=threshold, nsigma=_nsigma(settings), deep_nsigma=None)
-
-
-#: The order of a plane that is finished, while others go on.
-REST = Order(0.0, 0, None)
-
-
-@dataclass(frozen=True)
-class Step:
-    """How a minor cycle ended."""
-
-    stop_reason: StopReason
-    iterations: int
-    #: The σ that it worked with.
-    noise: float
-
-
-class Cycles(Protocol):
-    """The work of the cycles. A plane is known by its place among the first states."""
-
-    def minor_cycle(self, orders: Mapping[int, Order]) -> Mapping[int, Step]:
-        """Go on cleaning these planes from their present residuals."""
-
-    def major_cycle(self, planes: Collection[int]) -> Mapping[int, State]:
-        """Make the residuals of these planes' new models from the visibilities."""
-
-    def go_back(self, planes: Collection[int]) -> None:
-        """Give these planes the model and residual that they had before the last minor cycle."""
-
-
-@dataclass
-class Course:
-    """One plane's way through the cycles."""
+class Cycling:
+    """How the cycles of a run are conducted."""
 
     settings: CleanSettings
-    #: That of the model and residual which the plane now has. No cycle that went wrong is kept.
-    state: State
-    #: The part of the peak below which the PSF's prediction is not to be trusted.
-    error: float
-    pace: Pace = Pace()
-    #: Why the plane needs no more cycles, or None while it does.
-    reason: StopReason | None = None
-    iterations: int = 0
-    #: The state after each major cycle, whether it was kept or not.
-    history: list[State] = field(default_factory=list)
-    _retries: int = _RETRIES
-    _idle: int = 0
-    #: That of the last order whose cycle was kept.
-    _floor: float = 0.0
+    limits: CycleLimits = field(default_factory=CycleLimits)
+    #: Fit from nothing in each cycle, to the residual plus the PSF's image of the model. That takes
+    #: back false components of earlier cycles, which a PSF that is far from the response leaves.
+    refits: bool = False
+    storage: Storage = field(default_factory=InMemory)
+    #: Each member of its team has some of a group's channels, and all take the same turns.
+    sitting: Sitting = field(default_factory=Sitting)
+    progress: ProgressCallback = lambda point: None
 
-    def __post_init__(self) -> None:
-        self.noise, self._step_noise = self.state.noise, 0.0
-        self._lowest = replace(self.state, surprise=math.inf)
-        self.error = max(self.error, self.pace.depth)
+
+@dataclass(frozen=True)
+class Channel:
+    """How far one plane has been cleaned."""
+
+    model: Array | None
+    residual: Residual
+    #: Of the minor cycle that made the model.
+    result: CleanResult | None = None
+
+
+class Group:
+    """Planes that are cleaned with one search: one, or channels that are joined."""
+
+    def __init__(
+        self,
+        planes: Sequence[Plane],
+        measurement: Measurement,
+        cycling: Cycling,
+        known: KnownSky | None = None,
+    ) -> None:
+        self.planes, self._measurement, self._cycling = planes, measurement, cycling
+        self._team, self.known = cycling.sitting.team, known or KnownSky()
+        settings = replace(CleanSettings.from_settings(cycling.settings), input_is_residual=True)
+        if planes[0].stokes != "QU":
+            settings = replace(settings, noise_model="isotropic", noise_covariance=None)
+        self.channels: dict[Plane, Channel] = {}
+        #: The pixels without data, and those where no component may go, if there are any.
+        self._blanks: dict[Plane, Array] = {}
+        self._masks: dict[Plane, Array] = {}
+        has_maps = []
+        for plane in self._each():
+            observation = measurement.observation(plane)
+            first = Channel(observation.start_model, measurement.first_residual(plane))
+            self.channels[plane] = kept(cycling.storage, first)
+            if (blanks := np.isnan(observation.dirty)).any():
+                self._blanks[plane] = kept(cycling.storage, blanks)
+            if observation.mask is not None:
+                self._masks[plane] = kept(cycling.storage, observation.mask == 0)
+            has_maps.append(observation.noise_map is not None)
+        self._first_noises = [one.residual.noise or 0.0 for one in self.channels.values()]
+        #: With a map or a covariance of the noise, a peak is over σ(x,y) or σ(θ).
+        self._has_one_sigma = not (
+            settings.local_noise
+            or settings.noise_model == "covariance"
+            or any(self._team.all_of(has_maps))
+        )
+        self._is_given = bool(settings.noise)
+        self._history: list[Progress] = []
+        self._before = dict(self.channels), self._history
+        self._chances, self._lowest_error = _REFIT_CHANCES * cycling.refits, math.inf
+        self._is_guarded = settings.edge_guard
+        error = max(self._team.all_of(map(measurement.psf_error, planes)))
+        self.control = MajorCycleController(settings, self._state(), error, cycling.limits)
+        #: The last minor cycle, whether it is kept or not.
+        self.target, self.step = CycleTarget(0.0, 0, None), Step("blank", 0, 0.0)
+        self._is_on_trial, self.seconds = False, 0.0
 
     @property
-    def threshold(self) -> float:
-        """The user's own, as far as σ is known yet."""
-        noise = self.settings.noise or self._step_noise or self.noise or 0.0
-        return max(self.settings.threshold or 0.0, _nsigma(self.settings) * noise)
+    def sky(self) -> SkyModel | None:
+        result = self.channels[self.planes[0]].result
+        return result.sky if result else self.known.start
 
-    def without_floor(self, threshold: float) -> float:
-        """The last minor cycle's threshold, or the user's if its order set that.
+    def models(self) -> dict[Plane, Model]:
+        models = {}
+        for plane, channel in self.channels.items():
+            result = channel.result
+            left = result.residual if result and self._is_on_trial else channel.residual.image
+            done = self._history[-1].iterations if self._history else 0
+            allowed = result.mask if result else None
+            models[plane] = Model(channel.model, left, self.sky, allowed, done)
+        return models
 
-        One that the clean itself has raised, for errors in the data, stands.
+    def minor_cycle(self) -> bool:
+        """Go on from the present residuals. Return whether the model is to be measured."""
+        self.target = target = self.control.target()
+        result = self.channels[self.planes[0]].result
+        has_room = target.niter is None or target.niter >= REFIT_CYCLES
+        afresh = bool(self._chances > 0 and has_room and result and result.choice.get("refit"))
+        self._clean(target, afresh)
+        if self.step.iterations:
+            self._is_on_trial = True
+            return True
+        if afresh:  # It has found less than the model holds.
+            self._go_back()
+            self._chances = 0
+        else:
+            self.control.judge(target, self.step, None)
+        return False
+
+    def accept(self, residuals: Iterator[Residual]) -> bool:
+        """Judge the last minor cycle by the next residuals, and return whether it is kept."""
+        predicted, self._is_on_trial = {}, False
+        for plane in self._each():
+            channel = self.channels[plane]
+            assert channel.result
+            predicted[plane] = channel.result.residual
+            channel = replace(channel, residual=next(residuals))
+            self.channels[plane] = kept(self._cycling.storage, channel)
+        error = self._joined_peak(lambda p: self.channels[p].residual.image - predicted[p])
+        # One channel's misfit may rise under a model that is fitted to them all.
+        for plane in () if self.sky or self._measurement.has_ended else self._each():
+            before, channel = self._before[0][plane], self.channels[plane]
+            if channel.residual.misfit > before.residual.misfit:
+                self.channels[plane] = kept(self._cycling.storage, shortened(before, channel))
+        state = self._state(error)
+        if self.control.judge(self.target, self.step, state):
+            self._chances -= error > _REFIT_PROGRESS * self._lowest_error
+            self._lowest_error = min(self._lowest_error, error)
+            self._lift_guard()
+            return True
+        if self._measurement.has_ended:
+            self.control.reason = "diverged"
+            self.control.iterations += self.step.iterations
+            return True
+        self._go_back()
+        if not self._measurement.fall_back(self.planes):
+            self._chances = 0
+        return False
+
+    def results(self) -> list[CleanResult]:
+        """Return what all the cycles have made of each plane."""
+        control = self.control
+        assert control.reason
+        if self.channels[self.planes[0]].result is None:  # No cycle was allowed, or none was kept.
+            self._clean(CycleTarget(0.0, 0, control.noise), afresh=False)
+        results = []
+        for plane in self._each():
+            channel = self.channels[plane]
+            assert channel.result
+            result = replace(
+                channel.result,
+                residual=kept(self._cycling.storage, self._blanked(plane)),
+                iterations=control.iterations,
+                stop_reason=control.reason,
+                history=self._history,
+            )
+            if len(self.planes) == len(self._team) == 1:
+                result.threshold = control.own_threshold(result.threshold)
+                if self._has_one_sigma and not result.parts:
+                    result.peak_residual = peak_of(result.residual, result.mask)
+            if channel.result.stop_reason != control.reason in ("diverged", "stalled"):
+                is_last = self._measurement.has_ended and control.reason == "diverged"
+                result.warnings = [*result.warnings, _trouble(control.reason, is_last)]
+            results.append(result)
+        return results
+
+    def describe(self) -> Record:
+        """Return the summary's account of the major cycles, whether they were kept or not."""
+        states = self.control.history
+        history = {
+            "peak_jy": [state.peak for state in states],
+            "surprise_jy": [state.prediction_error for state in states],
+        }
+        return {"major_cycles": len(states), "major_history": history}
+
+    def _clean(self, target: CycleTarget, afresh: bool) -> None:
+        cycling, started = self._cycling, time.perf_counter()
+        self._before = dict(self.channels), self._history
+        done = self.control.iterations
+
+        def counted(point: Progress) -> Progress:
+            return replace(point, iterations=done + point.iterations)
+
+        results = engine.clean_joined(
+            self._observations(target, afresh),
+            replace(target.applied(self.control.settings), edge_guard=self._is_guarded),
+            lambda point: cycling.progress(counted(point)),
+            cycling.storage if self.control.settings.joins_channels else None,
+            cycling.sitting,
+            self.known if afresh else replace(self.known, start=self.sky),
+        )
+        for plane, result in zip(self._each(), results, strict=True):
+            channel = self.channels[plane]
+            if channel.result:
+                result.mask |= channel.result.mask
+            arrays = result.model, result.residual, result.mask
+            result.model, result.residual, result.mask = kept(cycling.storage, arrays)
+            self.channels[plane] = replace(channel, model=result.model, result=result)
+        typical = sorted(results, key=lambda result: result.noise)[len(results) // 2]
+        self._history = self._history + list(map(counted, typical.history))
+        noises = sorted(self._team.all_of((one.sky or one).noise for one in results))
+        self.step = Step(typical.stop_reason, typical.iterations, noises[len(noises) // 2])
+        self.seconds += time.perf_counter() - started
+
+    def _observations(self, target: CycleTarget, afresh: bool) -> Iterator[Observation]:
+        # The controller follows the channels' median σ, and each keeps its proportion to that.
+        scale = target.noise and target.noise / float(
+            np.median(self._team.all_of(self._first_noises))
+        )
+
+        def one(plane: Plane, noise: float) -> Observation:
+            observation, model = self._measurement.observation(plane), self.channels[plane].model
+            dirty = self._blanked(plane)
+            if afresh and model is not None:
+                start = observation.start_model
+                found, model = model if start is None else model - start, start
+                dirty = dirty + engine.convolve(
+                    found, observation.psf, self.control.settings.threads
+                )
+            return replace(
+                observation, dirty=dirty, start_model=model, noise=scale and scale * noise
+            )
+
+        return map(one, self.planes, self._first_noises)
+
+    def _go_back(self) -> None:
+        self.channels, self._history = dict(self._before[0]), self._before[1]
+
+    def _lift_guard(self) -> None:
+        """The edge guard allows for the whole model's sidelobes, which a major cycle has removed.
+
+        What it has hidden and is still there is real, and needs another cycle.
         """
-        is_ordered = math.isclose(threshold, self._floor, rel_tol=1e-6)
-        return min(threshold, self.threshold) if is_ordered else threshold
+        if self._is_guarded and not all(map(self._measurement.has_wide_psf, self.planes)):
+            self._is_guarded, state = False, self.control.state
+            left = max(one.result.peak_residual for one in self.channels.values() if one.result)
+            if self.control.reason == "threshold" and state.peak > left + state.prediction_error:
+                self.control.reason = None
 
-    def order(self) -> Order:
-        floor = min(self.error, 1 - _LEAST_STEP) * self.state.peak
-        left = None if self.settings.niter is None else self.settings.niter - self.iterations
-        niter = min((n for n in (left, self.pace.niter) if n is not None), default=None)
-        return Order(floor if floor > self.threshold else 0.0, niter, self.noise)
+    def _each(self) -> Iterator[Plane]:
+        """The planes, of which only one at a time need be in memory."""
+        for plane in self.planes:
+            yield plane
+            self._cycling.storage.release()
 
-    def judge(self, order: Order, step: Step, state: State | None) -> bool:
-        """Take in a cycle, and return whether it is kept. No `state`: it changed nothing."""
-        self._step_noise = step.noise if math.isfinite(step.noise) else 0.0
-        is_full = order.floor <= self.threshold
-        if state is None:
-            self.error, self._floor = 0.0, order.floor
-            self.reason = step.stop_reason if is_full or step.stop_reason != "threshold" else None
-            return True
-        self.history.append(state)
-        if self._went_wrong(state):
-            # No shallower cycle is ordered than one of the least step.
-            self._retries -= 1 if self.error < 1 - _LEAST_STEP else _RETRIES + 1
-            self.error = math.sqrt(max(order.floor, self.threshold, 1e-30) / self._peak)
-            self.reason = "diverged" if self._retries < 0 else None
-            return False
-        removed = max(self.state.peak - state.peak, _LEAST_STEP * self._peak)
-        self.error, self.state = max(state.surprise / removed, self.pace.depth), state
-        self.iterations, self._floor = self.iterations + step.iterations, order.floor
-        is_settled = not self._takes_noise(state) and state.surprise <= _SMALL * self.threshold
-        if self.settings.niter is not None and self.iterations >= self.settings.niter:
-            self.reason = "threshold" if is_full and step.stop_reason == "threshold" else "niter"
-        elif step.stop_reason == "niter" and self.pace.niter:  # So short a cycle gains little.
-            self.reason = "stalled" if self._is_idle(state, progress=1.0) else None
-        elif is_settled and (is_full or step.stop_reason != "threshold"):
-            self.reason = step.stop_reason
-        elif self._is_idle(state):
-            self.reason = "stalled"
-        return True
+    def _blanked(self, plane: Plane) -> Array:
+        image = self.channels[plane].residual.image
+        return (
+            np.where(self._blanks[plane], blanked_like(image), image)
+            if plane in self._blanks
+            else image
+        )
 
-    @property
-    def _peak(self) -> float:
-        return max(self.state.peak, 1e-30)
+    def _joined_peak(self, image_of: Callable[[Plane], Array]) -> float:
+        """The root of the channels' mean power, at its highest where components may go."""
+        power, count = np.zeros(()), sum(self._team.gather(len(self.planes)))
+        for plane in self._each():
+            own = np.square(np.abs(image_of(plane)), dtype=float)
+            if not (is_lost := np.isnan(own)).all():
+                own[is_lost] = 0
+            for left_out in (self._blanks, self._masks):
+                if plane in left_out:
+                    own[left_out[plane]] = 0
+            power = power + own
+        return math.sqrt(self._team.add_up(power).max() / count)
 
-    def _went_wrong(self, state: State) -> bool:
-        """Either figure alone can rise for a while on the way to a better model."""
-        if not math.isfinite(state.peak + state.misfit + state.surprise):
-            return True
-        higher = state.peak > self._lowest.peak + _SMALL * self.threshold
-        return higher and state.misfit > self._lowest.misfit
-
-    def _takes_noise(self, state: State) -> bool:
-        if not (state.noise and self.noise and state.noise < _NOISE_FALL * self.noise):
-            return False
-        self._step_noise *= state.noise / self.noise
-        self.noise = state.noise
-        return True
-
-    def _is_idle(self, state: State, progress: float = _PROGRESS) -> bool:
-        names = "peak", "misfit", "surprise"
-        lower = {n: v for n in names if (v := getattr(state, n)) < getattr(self._lowest, n)}
-        moved = any(value < progress * getattr(self._lowest, n) for n, value in lower.items())
-        self._lowest, self._idle = replace(self._lowest, **lower), 0 if moved else self._idle + 1
-        return self._idle >= _PATIENCE
+    def _state(self, prediction_error: float = 0.0) -> State:
+        residuals = [channel.residual for channel in self.channels.values()]
+        noises = self._team.all_of(residual.noise or 0.0 for residual in residuals)
+        is_measured = self._has_one_sigma and not self._is_given and all(noises)
+        return State(
+            self._joined_peak(lambda plane: self.channels[plane].residual.image),
+            sum(self._team.all_of(residual.misfit for residual in residuals)),
+            prediction_error,
+            float(np.median(noises)) if is_measured else None,
+        )
 
 
 def run_major_cycles(
-    cycles: Cycles,
-    states: Sequence[State],
-    settings: CleanSettings,
-    error: float,
+    groups: Sequence[Group],
+    measurement: Measurement,
     most: int | None = None,
     say: Callable[[str], None] = lambda line: None,
-    pace: Pace | None = None,
-) -> list[Course]:
-    """Clean until every plane has a `reason`, and leave each with its best model and residual.
+    each: Callable[[Callable[[Group], bool], list[Group]], Iterable[bool]] = map,
+) -> None:
+    """Clean until every group has ended, and leave each with its best model and residual.
 
-    `error` is a first guess at the PSF's error, as a part of its peak: 0 for an exact one. Planes
-    that `most` cycles do not finish end on "niter". Joined channels count as one plane.
+    Groups that `most` cycles do not finish end on "niter". `each` runs their minor cycles.
     """
-    courses = [Course(settings, state, error, pace or Pace()) for state in states]
     count = 0
-    while orders := {n: course.order() for n, course in enumerate(courses) if not course.reason}:
-        if count == most:
-            for plane in orders:
-                courses[plane].reason = "niter"
+    while waiting := [group for group in groups if not group.control.reason]:
+        if count == most or measurement.has_ended:
+            for group in waiting:
+                group.control.reason = "niter"
             break
-        steps = cycles.minor_cycle(orders)
-        changed = [plane for plane in orders if steps[plane].iterations]
-        found = cycles.major_cycle(changed) if changed else {}
-        undone = [n for n in orders if not courses[n].judge(orders[n], steps[n], found.get(n))]
-        if undone:
-            cycles.go_back(undone)
-        if changed:
+        pairs = zip(waiting, each(partial(_until_changed, groups), waiting), strict=True)
+        if changed := [group for group, has_changed in pairs if has_changed]:
+            wanted = [plane for group in changed for plane in group.planes]
+            residuals = measurement.residuals(_models(groups), wanted)
+            are_kept = [group.accept(residuals) for group in changed]
             count += 1
-            peak = format_flux(max(course.state.peak for course in courses))
-            note = " The cycle made things worse, and was undone." * bool(undone)
+            peak = format_flux(max(group.control.state.peak for group in groups))
+            note = " The cycle made things worse, and was undone." * (not all(are_kept))
             say(f"Major cycle {count}: the peak residual is {peak}.{note}")
-    return courses
+    measurement.settle(_models(groups))
 
 
-def _nsigma(settings: CleanSettings) -> float:
-    if settings.nsigma is not None:
-        return settings.nsigma
-    return DEFAULT_NSIGMA if settings.threshold is None else 0.0
+def shortened(before: Channel, after: Channel) -> Channel:
+    """Go only so far from the earlier model as lowers χ² most.
+
+    The residual is linear in the model, so it need not be measured again.
+    """
+    assert after.model is not None and after.result
+    step = after.model if before.model is None else after.model - before.model
+    earlier = before.residual
+    removed = earlier.image - after.residual.image
+    slope, curvature = (
+        float(np.nansum((step.conj() * image).real, dtype=float))
+        for image in (earlier.image, removed)
+    )
+    if not 0 < slope < curvature:
+        return after
+    part = slope / curvature
+    model, image = after.model - (1 - part) * step, earlier.image - part * removed
+    residual = replace(earlier, image=image, misfit=earlier.misfit - part * slope)
+    if isinstance(earlier, ImageResidual):
+        residual = of_image(image)
+    return Channel(model, residual, replace(after.result, model=model))
+
+
+def _until_changed(groups: Sequence[Group], group: Group) -> bool:
+    """Run minor cycles until one changes the model, or the group ends. P follows I's spectrum."""
+    if group.planes[0].stokes == "QU":
+        for other in (other for other in groups if other.planes[0].stokes == "I" and other.sky):
+            group.known = replace(group.known, total=other.sky)
+    while not group.control.reason:
+        if group.minor_cycle():
+            return True
+    return False
+
+
+def _models(groups: Sequence[Group]) -> dict[Plane, Model]:
+    return {plane: model for group in groups for plane, model in group.models().items()}
+
+
+def _trouble(reason: str, is_last_kept: bool) -> str:
+    best = "" if is_last_kept else ", and the best model is kept"
+    return (
+        f"The major cycles {reason}{best}. Check the calibration, and for bright sources beyond "
+        "the image; or raise `nsigma`."
+    )

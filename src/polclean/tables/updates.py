@@ -84,6 +84,7 @@ def updating(path: Path) -> Iterator[Update]:
     with contextlib.ExitStack() as stack:
         if len(descriptors := locks.own_descriptors(path)) > 1:
             raise locks.open_here(path, "not all its handles would see a change")
+        _mend_info(path)
         table = _shared(path, stack) if descriptors else _opened(path, stack)
         update = stack.enter_context(contextlib.closing(Update(path, table)))
         update.need_room()
@@ -99,15 +100,18 @@ def updating(path: Path) -> Iterator[Update]:
                     ctypes.pythonapi.Py_IncRef(ctypes.py_object(stack.pop_all()))
 
 
+def _mend_info(path: Path) -> None:
+    """Put back a ``table.info`` that a kill has cut short."""
+    info, copy = path / files.INFO, path / (files.INFO + files.HEADER_COPY)
+    if info.exists() and copy.exists() and copy.read_bytes().startswith(info.read_bytes()):
+        shutil.copyfile(copy, info)
+
+
 @contextlib.contextmanager
 def _keeping_info(path: Path) -> Iterator[None]:
-    """Keep a copy of ``table.info``, and put back one that an earlier kill has emptied."""
     info, copy = path / files.INFO, path / (files.INFO + files.HEADER_COPY)
     if info.exists():
-        if info.stat().st_size or not copy.exists():
-            shutil.copy(info, copy)
-        else:
-            shutil.copyfile(copy, info)
+        shutil.copy(info, copy)
     try:
         yield
     finally:

@@ -1,6 +1,7 @@
 """Finished planes on disk, from which an interrupted run goes on."""
 
 import json
+import math
 import os
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from polclean.engine.sky.band import SPEED_OF_LIGHT
+from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
 from polclean.pipeline.execution import snapshots
 from polclean.pipeline.execution.identity import Identity
@@ -18,7 +21,7 @@ from polclean.pipeline.products.records import Finished
 from polclean.pipeline.products.staging import remove
 
 _MANIFEST = "run.json"
-_ARRAYS = [field.name for field in fields(Finished) if field.name != "record"]
+_ARRAYS = [field.name for field in fields(Finished) if field.name not in ("record", "sky")]
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ class Checkpoints:
     def save(self, finished: Finished) -> None:
         arrays = {name: getattr(finished, name) for name in _ARRAYS}
         arrays["record"] = np.frombuffer(json.dumps(finished.record).encode(), np.uint8)
+        if sky := finished.sky:
+            arrays |= {"components": sky.components, "sky": np.array([sky.reference, sky.noise])}
         path = self._path(finished.plane)
         temporary = path.with_suffix(f".{os.urandom(6).hex()}")
         try:
@@ -85,7 +90,13 @@ class Checkpoints:
         with self._path(plane).open("rb") as file, np.load(file) as saved:
             arrays = {name: saved[name] for name in saved.files}
         record = {"polclean_version": self.version} | json.loads(arrays.pop("record").tobytes())
-        return Finished(record, **arrays)
+        components, figures, sky = arrays.pop("components", None), arrays.pop("sky", None), None
+        if components is not None:
+            if figures is None:  # As 0.2.0 saved it.
+                fit = record["faraday"]
+                figures = SPEED_OF_LIGHT / math.sqrt(fit["reference_m2"]), fit["noise_jy"]
+            sky = SkyModel.of(components, *map(float, figures))
+        return Finished(record, **arrays, sky=sky)
 
     def load_each(self, planes: Sequence[Plane]) -> Iterator[Finished]:
         """The next plane is read while the caller writes the last."""

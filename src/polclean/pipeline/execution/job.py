@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,18 @@ import numpy as np
 from polclean import __version__, engine
 from polclean.engine import CleanResult, InMemory, Observation, Progress, Sitting, Storage
 from polclean.engine.array_checks import is_blank
-from polclean.engine.interface import Array
+from polclean.engine.interface import KnownSky
 from polclean.errors import InputError
 from polclean.images import Beam
-from polclean.pipeline import beams
+from polclean.pipeline import beams, deprecated, outliers
 from polclean.pipeline.execution import mistake_warnings
-from polclean.pipeline.execution.storage import FileStorage
+from polclean.pipeline.execution.storage import FileStorage, kept
 from polclean.pipeline.inputs import primary_beam
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
-from polclean.pipeline.major_cycles import REST, Order
+from polclean.pipeline.major_cycles import Cycling
+from polclean.pipeline.measurements.gridded import GriddedObservations
+from polclean.pipeline.measurements.visibilities import Visibilities
 from polclean.pipeline.products import records, restoration
 from polclean.pipeline.products.records import Finished
 from polclean.pipeline.products.restoration import Targets
@@ -61,17 +64,21 @@ class Job:
     targets: Targets
     #: Where joined channels are kept if memory cannot hold them.
     scratch: Path | None = None
-    #: How far each plane is to go, if this is a minor cycle between another program's major ones.
-    orders: Mapping[Plane, Order] | None = None
+    orders: deprecated.Orders | None = None
     #: For joined channels: the workers that hold the others, and who keeps the clean's state.
     sitting: Sitting = field(default_factory=Sitting)
 
     def clean(self, planes: Sequence[Plane], progress: Advance | None = None) -> Iterator[Finished]:
         """Clean `planes` with one search. A plane that fails is yielded with the reason."""
+        try:
+            yield from self._clean(planes, _Relay(progress))
+        finally:
+            self.observations.unload()
+
+    def _clean(self, planes: Sequence[Plane], relay: _Relay) -> Iterator[Finished]:
         started = time.perf_counter()
         loaded: list[Loaded] = []
         errors: dict[Plane, str] = {}
-        relay = _Relay(progress)
         with FileStorage(self.scratch) if self.scratch else nullcontext(InMemory()) as storage:
             try:
                 each = self._load_each(planes, loaded, errors, relay)
@@ -86,12 +93,12 @@ class Job:
                     reason += f" {len(errors)} channels had failed: {next(iter(errors.values()))}"
                 errors = dict.fromkeys(planes, reason) | errors
             seconds = (time.perf_counter() - started) / len(planes)
-            components = next((one.faraday.components for one in results if one.faraday), None)
+            sky = next((one.sky for one in results if one.sky), None)
             for entry, result in zip(loaded, results, strict=True):
                 entry.record["seconds"] = round(seconds, 3)
                 try:
                     finished = self._conclude(entry, result)
-                    finished.components, components = components, None
+                    finished.sky, sky = sky, None
                     yield finished
                 except Exception as error:
                     errors[entry.plane] = self._excuse(error, self._files)
@@ -106,9 +113,7 @@ class Job:
             model = self.observations.start_model(*plane)
         except InputError as error:
             return self.failed(plane, self._excuse(error))
-        result = _untouched(dirty)
-        if model is not None and self.settings.input_is_residual:
-            _keep(model, result)
+        result = records.untouched(dirty, model if self.settings.input_is_residual else None)
         blank = is_blank(dirty)
         return self._finish(self._remember(plane, None, blank, needs_beam=False), result)
 
@@ -123,17 +128,11 @@ class Job:
         entry = self._remember(plane, None, blank=True)
         entry.record["error"] = reason
         entry.record["warnings"].append(f"Not cleaned, and left blank: {reason}")
-        result = _untouched(dirty)
+        model = None
         if self.settings.input_is_residual:  # The input lacks this flux, so it must not be lost.
             with suppress(InputError):
-                if (model := self.observations.start_model(*plane)) is not None:
-                    _keep(model, result)
-        return self._finish(entry, result)
-
-    def _observe(self, plane: Plane, progress: Advance) -> Observation:
-        if self.settings.faraday:  # A component's spectrum is that of the sky, not of sky × beam.
-            return self.observations.observation(*plane)
-        return self.observations.flat_observation(plane)
+                model = self.observations.start_model(*plane)
+        return self._finish(entry, records.untouched(dirty, model))
 
     def _deconvolve(
         self,
@@ -144,8 +143,49 @@ class Job:
         storage: Storage,
     ) -> list[CleanResult]:
         """Return a result for each of `loaded`, which grows as the observations are read."""
+        if isinstance(self.observations, GriddedObservations):
+            return self._cycle(self.observations, observations, loaded, progress, storage)
+        # The response of images is exact, so one minor cycle is all that they need.
         settings = self.sitting.team.gather(self._engine_settings(planes))[0]
         return engine.clean_joined(observations, settings, progress, storage, self.sitting)
+
+    def _cycle(
+        self,
+        source: GriddedObservations,
+        observations: Iterator[Observation],
+        loaded: list[Loaded],
+        progress: Advance,
+        storage: Storage,
+    ) -> list[CleanResult]:
+        measurement, results = Visibilities(storage), {}
+        for observation in observations:
+            plane = loaded[-1].plane
+            if (made := source.gridded[plane]) and not is_blank(observation.dirty):
+                made.imager.keep_with(partial(kept, storage))
+                made, observation = kept(storage, (made, observation))
+                measurement.add(plane, made.imager, observation, made.dirty, made.psf_error)
+                source.gridded[plane] = made
+            else:
+                (results[plane],) = engine.clean_joined([observation], self.settings, None, storage)
+            storage.release()
+        sitting = replace(self.sitting, team=self.sitting.team.those_who(bool(measurement.planes)))
+        if measurement.planes:
+            # The wider grid is not in the plan of memory, so it needs the half that samples leave.
+            has_room = outliers.memory_to_search(source.inputs.grid) <= source.spare
+            group, accounts = outliers.cycle_without_outliers(
+                measurement,
+                Cycling(self.settings, storage=storage, sitting=sitting, progress=progress),
+                KnownSky(),
+                source.settings.major_cycles,
+                source.settings.outliers and has_room,
+                lambda line: progress(Stage(line)),
+            )
+            results |= zip(group.planes, group.results(), strict=True)
+            for entry in loaded:
+                account = accounts.get(entry.plane, {})
+                entry.record["warnings"] += account.pop("warnings", [])
+                entry.record |= account
+        return [results[entry.plane] for entry in loaded]
 
     def _engine_settings(self, planes: Sequence[Plane]) -> Settings:
         """As in moscsdi, no pixel of a MIRIAD mosaic is left above a threshold given in Jy.
@@ -154,7 +194,7 @@ class Job:
         guard would pass over pixels above it.
         """
         if self.orders is not None:
-            return self.orders.get(planes[0], REST).applied(self.settings)
+            return deprecated.ordered(self.settings, self.orders, planes[0])
         threshold = self.settings.threshold
         if not threshold or (sigma := self.observations.mosaic_noise(planes[0])) is None:
             return self.settings
@@ -163,8 +203,7 @@ class Job:
 
     @property
     def _files(self) -> str:
-        inputs = self.observations.inputs
-        return f"{inputs.name} with PSF {inputs.psf.name}: "
+        return f"{self.observations.inputs.label}: "
 
     def _excuse(self, error: Exception, context: str = "") -> str:
         """Say why a plane failed, or raise if the other planes cannot make the run worth ending."""
@@ -192,13 +231,11 @@ class Job:
         self, plane: Plane, loaded: list[Loaded], progress: Advance, check: bool
     ) -> Observation:
         self.observations.warnings.clear()
-        frequency, bandwidth = self.observations.inputs.band_of(plane.channel)
-        observation = replace(
-            self._observe(plane, progress), frequency=frequency, bandwidth=bandwidth
-        )
+        self.observations.load(plane, self.settings.threads, lambda *stage: progress(Stage(*stage)))
+        observation = self.observations.for_engine(plane)
         blank = is_blank(observation.dirty)
         if check and not blank:
-            _refuse_if_unusable(observation)
+            refuse_if_unusable(observation)
         entry = self._remember(plane, observation, blank)
         dirty, start_model = observation.dirty, observation.start_model
         if self.observations.normalisation:  # The summary speaks of the input as it is.
@@ -246,7 +283,7 @@ class Job:
         entry.record["warnings"] += mistake_warnings.of_result(known, result, self.settings)
         if result.stop_reason == "blank":
             return self._finish(entry, replace(result, residual=observations.dirty(*plane)))
-        if self.settings.faraday or (gain := observations.gain(plane)) is None:
+        if (gain := observations.flattening(plane)) is None:
             return self._finish(entry, result)
         finished = self._finish(entry, result)
         result = primary_beam.on_the_sky(result, gain, observations.start_model(*plane))
@@ -264,13 +301,17 @@ class Job:
     def read_alike(self, finished: Finished) -> bool:
         """Whether the version that made this plane read the pixels that this one reads.
 
-        0.1.0 counted Obit's spectral terms as channels, and took a lone Q or U for data.
+        0.1.0 counted Obit's spectral terms as channels, and took a lone Q or U for data. 0.2.0
+        heeded less of what a file of visibilities states.
         """
         record, plane = finished.record, finished.plane
         try:
+            self.observations.load(plane, self.settings.threads, lambda step, done: None)
             dirty = self.observations.dirty(*plane)
         except InputError:
             return False
+        finally:
+            self.observations.unload()
         is_flagged, was_blank = (
             self.observations.is_flagged(plane, dirty),
             record["stop_reason"] == "blank",
@@ -313,22 +354,17 @@ class Job:
         if self.settings.restoration:
             header, threads = self.observations.header, self.settings.threads
             restoration.restore(finished, entry.beam, self.targets, header, threads)
+        if isinstance(self.observations, GriddedObservations):
+            record.setdefault("major_cycles", 0)
+            finished.dirty = self.observations.dirty(*entry.plane)
+            if made := self.observations.gridded.get(entry.plane):
+                finished.psf = np.stack(made.psf) if len(made.psf) > 1 else made.psf[0][None]
         del record["blank"]
         finished.record = records.strict(record)
         return finished
 
 
-def _untouched(dirty: Array) -> CleanResult:
-    nothing = np.zeros(dirty.shape, dirty.dtype), dirty, np.zeros(dirty.shape, bool)
-    return CleanResult(*nothing, 0, "blank", math.nan, math.nan, math.nan)
-
-
-def _keep(model: Array, result: CleanResult) -> None:
-    result.model = np.nan_to_num(model).astype(result.model.dtype)
-    result.mask = result.model != 0
-
-
-def _refuse_if_unusable(observation: Observation) -> None:
+def refuse_if_unusable(observation: Observation) -> None:
     """The engine would refuse all the joined channels for one of these."""
     psf, sigma = observation.psf, observation.noise_map
     if not isinstance(psf, list):

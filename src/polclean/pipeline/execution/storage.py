@@ -4,6 +4,7 @@ import math
 import mmap
 import os
 import tempfile
+import threading
 import weakref
 from collections import defaultdict
 from dataclasses import fields, is_dataclass, replace
@@ -28,6 +29,7 @@ class FileStorage:
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         self._mappings: list[mmap.mmap] = []
         self._start = self._used = self._end = 0
+        self._lock = threading.Lock()
         #: By size: the places of arrays that are gone. Each major cycle makes its arrays afresh.
         self._free: dict[int, list[tuple[mmap.mmap, int]]] = defaultdict(list)
 
@@ -42,9 +44,10 @@ class FileStorage:
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         grains = math.ceil(math.prod(shape) * np.dtype(dtype).itemsize / mmap.ALLOCATIONGRANULARITY)
         size = max(grains, 1) * mmap.ALLOCATIONGRANULARITY
-        free = self._free[size]
-        is_reused = bool(free)
-        place = free.pop() if is_reused else self._append(size)
+        with self._lock:
+            free = self._free[size]
+            is_reused = bool(free)
+            place = free.pop() if is_reused else self._append(size)
         array: Array = np.ndarray(shape, dtype, *place)
         if is_reused:
             array.fill(0)

@@ -93,6 +93,11 @@ class Inputs:
         return self.dirty["Q"].name
 
     @property
+    def label(self) -> str:
+        """What to call all that a plane is cleaned from."""
+        return f"{self.name} with PSF {self.psf.name}"
+
+    @property
     def header(self) -> Header:
         return self.dirty["Q"].header
 

@@ -1,5 +1,6 @@
 """From the input files to the engine's `Observation`, one plane at a time."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -50,6 +51,12 @@ class Observations:
     def header(self) -> Header:
         return self.inputs.header
 
+    def load(self, plane: Plane, threads: int | None, report: Callable[[str, float], None]) -> None:
+        """Make a plane that is not on disk. It is held until `unload`."""
+
+    def unload(self) -> None:
+        """Let go of the planes that were made."""
+
     def dirty(self, channel: int = 0, stokes: str = "QU") -> Array:
         """Return Q + iU, or one Stokes parameter, as the input holds it."""
         return self._reader.compose(self.inputs.dirty, channel, stokes)
@@ -76,6 +83,16 @@ class Observations:
         if (gain := self.gain(plane)) is None:
             return self.observation(*plane)
         return primary_beam.flattened(self._read(plane), gain)
+
+    def for_engine(self, plane: Plane) -> Observation:
+        """Return the plane as it is cleaned: times its `flattening`, and with its frequency."""
+        frequency, bandwidth = self.inputs.band_of(plane.channel)
+        found = self.observation(*plane) if self.settings.faraday else self.flat_observation(plane)
+        return replace(found, frequency=frequency, bandwidth=bandwidth)
+
+    def flattening(self, plane: Plane) -> Array | None:
+        """A component's spectrum is that of the sky, so a fit with spectra takes no `gain` out."""
+        return None if self.settings.faraday else self.gain(plane)
 
     def gain(self, plane: Plane) -> Array | None:
         """Return what a flat-sky field has been divided by, or None for any other input."""

@@ -11,14 +11,16 @@ import numpy as np
 
 from polclean import engine
 from polclean.engine import Band, FaradayMaps, Gaussian, RestoredChannel, Storage
-from polclean.engine.interface import COMPONENT, Array
+from polclean.engine.interface import Array
 from polclean.engine.sky.band import SPEED_OF_LIGHT
+from polclean.engine.sky.model import COMPONENT, SkyModel
 from polclean.images import Beam, Header
 from polclean.images.axes import Axis
 from polclean.pipeline import beams
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
-from polclean.pipeline.products.maps import ReadProduct, Record, noise_map, smoothing_factor
+from polclean.pipeline.products.maps import ReadProduct, noise_map, smoothing_factor
+from polclean.pipeline.products.records import Record
 from polclean.settings import Settings
 from polclean.settings.quantities import format_flux
 
@@ -100,7 +102,7 @@ class FaradayProducts:
         return [record for record in self._cleaned if not is_common or _is_restored(record)]
 
     def write(
-        self, components: Array | None, format: str, brightness: str, storage: Storage
+        self, sky: SkyModel | None, format: str, brightness: str, storage: Storage
     ) -> dict[str, Any]:
         """Write every product, and return the summary's account of them."""
         records, settings = self.usable, self._settings
@@ -111,8 +113,10 @@ class FaradayProducts:
         fit = self._cleaned[0].get("faraday") or {}
         # Channels whose noise is correlated give F more than follows from their own.
         predicted = sum(record["noise_jy"] ** -2 for record in self._cleaned) ** -0.5
-        redness = fit.get("noise_jy", predicted) / predicted
-        noises = [record["noise_jy"] * smoothing_factor(record) * redness for record in records]
+        noise_excess = fit.get("noise_jy", predicted) / predicted
+        noises = [
+            record["noise_jy"] * smoothing_factor(record) * noise_excess for record in records
+        ]
         maps = engine.map_depths(
             band,
             noises,
@@ -123,7 +127,7 @@ class FaradayProducts:
             storage=storage,
         )
         plane = self.observations.inputs.product_header().with_channels([0])
-        plane = plane.with_frequencies([SPEED_OF_LIGHT / math.sqrt(maps.reference)])
+        plane = plane.with_frequencies([hz := SPEED_OF_LIGHT / math.sqrt(maps.reference)])
         for key, (name, stokes, unit) in MAPS.items():
             with self.create(key, format, plane.with_stokes((stokes,)), unit or brightness) as file:
                 file.write(getattr(maps, name), 0, 0, beam=beam)
@@ -131,8 +135,8 @@ class FaradayProducts:
         offsets = band.step * (np.arange(len(maps.rmsf)) - len(maps.rmsf) // 2)
         rmsf = np.column_stack([offsets, maps.rmsf.real, maps.rmsf.imag])
         np.savetxt(self.paths["rmsf"], rmsf, "%.7g", header=columns)
-        listed = np.empty(0, COMPONENT) if components is None else components
-        self._write_components(listed, fit.get("reference_m2", band.origin), maps.reference)
+        listed = sky.referred_to(hz).components if sky else np.empty(0, COMPONENT)
+        self._write_components(listed, maps.reference)
         if maps.cube is not None:
             self._write_cube(maps, beam, brightness, storage)
         return {
@@ -177,11 +181,11 @@ class FaradayProducts:
                     model, image, shape = model / gain, image / gain, shape / gain
             yield RestoredChannel(model, image, shape)
 
-    def _write_components(self, components: Array, origin: float, reference: float) -> None:
+    def _write_components(self, components: Array, reference: float) -> None:
         from astropy.table import Table
 
         header = self._header
-        flux = components["flux"] * np.exp(2j * components["depth"] * (reference - origin))
+        flux = components["flux"]
         longitude, latitude = header.wcs.pixel_to_world_values(components["x"], components["y"])
         cell = 3600 * math.sqrt(abs(np.linalg.det(header.pixel_matrix)))
         names = [ctype.partition("-")[0].lower() for ctype in header.sky.ctypes()]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,10 +16,10 @@ from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import divided
 from polclean.pipeline.products import total_intensity, vectors
 from polclean.pipeline.products.estimators import Polarisation, noise_of_total
+from polclean.pipeline.products.records import Record
 from polclean.pipeline.products.summary import ranges
 from polclean.settings import Settings
 
-Record = dict[str, Any]
 #: Reads a plane of the product "model", "residual", "mask" or "image", as without `pbcor`.
 ReadProduct = Callable[[str, Plane], Array]
 VECTORS = "vectors"

@@ -1,7 +1,6 @@
 """A finished plane: its arrays, and its entry in the summary."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +8,12 @@ import numpy as np
 
 from polclean.engine import CleanResult, Progress
 from polclean.engine.interface import Array
+from polclean.engine.sky.model import SkyModel
 from polclean.pipeline.inputs.input_set import Plane
-from polclean.pipeline.major_cycles import State
 
 _HISTORY_POINTS = 60
+#: A plane's entry in the summary.
+Record = dict[str, Any]
 
 
 @dataclass
@@ -30,12 +31,19 @@ class Finished:
     #: From visibilities: the dirty image, and the PSF as [1 or 2, y, x], for Q and U.
     dirty: Array | None = None
     psf: Array | None = None
-    #: The Faraday clean's components. They are of all channels, and one plane carries them.
-    components: Array | None = None
+    #: The components with spectra. They are of all channels, and one plane carries them.
+    sky: SkyModel | None = None
 
     @property
     def plane(self) -> Plane:
         return Plane(self.record["channel"], self.record["stokes"])
+
+
+def untouched(dirty: Array, model: Array | None = None) -> CleanResult:
+    """Return the result for a plane that is not cleaned."""
+    model = np.zeros(dirty.shape, dirty.dtype) if model is None else np.nan_to_num(model)
+    model = model.astype(dirty.dtype, copy=False)
+    return CleanResult(model, dirty, model != 0, 0, "blank", math.nan, math.nan, math.nan)
 
 
 def describe(result: CleanResult) -> dict[str, Any]:
@@ -63,14 +71,6 @@ def describe(result: CleanResult) -> dict[str, Any]:
     if result.parts:
         record["parts"] = [describe(part) for part in result.parts]
     return record
-
-
-def major_history(states: Sequence[State]) -> dict[str, list[float]]:
-    """Return what each major cycle found, whether it was kept or not."""
-    return {
-        "peak_jy": [state.peak for state in states],
-        "surprise_jy": [state.surprise for state in states],
-    }
 
 
 def flux(model: Array) -> list[float]:

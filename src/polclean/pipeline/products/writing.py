@@ -15,6 +15,7 @@ import numpy as np
 
 from polclean import __version__
 from polclean.engine.interface import Array
+from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
 from polclean.images import Beam, Header, create_image
 from polclean.pipeline import beams
@@ -24,7 +25,7 @@ from polclean.pipeline.inputs.kinds import wsclean
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import FLAT_SKY
 from polclean.pipeline.inputs.sources import Reader, Source
-from polclean.pipeline.products import faraday, maps, total_intensity
+from polclean.pipeline.products import faraday, maps
 from polclean.pipeline.products.records import Finished, strict
 from polclean.pipeline.products.restoration import Targets
 from polclean.pipeline.products.summary import ranges
@@ -37,6 +38,8 @@ SUMMARY = "summary.json"
 WSCLEAN = "wsclean."
 #: The imaginary part of the PSF. It is written only if some plane has one.
 IMAGINARY = "psf_imag"
+#: Ends the keys of what is derived from WSClean's images that are corrected for the beam.
+CORRECTED = "_pb"
 #: With `pbcor`, the restored image as it would be without.
 UNCORRECTED = "image_uncorrected"
 #: The Stokes coordinate and the unit of what is derived from P. None is the unit of brightness.
@@ -65,18 +68,15 @@ def product_names(settings: Settings, inputs: Inputs) -> dict[str, str]:
     kinds += [UNCORRECTED] * settings.pbcor
     if inputs.separate:
         kinds = [f"{name.lower()}.{kind}" for kind in kinds for name in inputs.dirty]
-    kinds += ["mask"] + ["poli", "pola"] * settings.restoration + list(inputs.made)
-    kinds += maps.image_names(settings)
+    kinds += inputs.made
     suffix = ".fits" if product_format(settings, inputs) == "fits" else ""
     endings = {kind: kind + suffix for kind in kinds} | (EXPORTS if settings.rmtools else {})
-    endings |= faraday.endings(settings, suffix)
-    if maps.VECTORS in settings.wanted_maps:
-        if settings.vector_channel not in (None, *inputs.channels):
-            raise InputError(
-                f"`vector_channel` is {settings.vector_channel}, but the run has only channel "
-                f"{ranges(inputs.channels)}."
-            )
-        endings[maps.VECTORS] = "vectors.reg"
+    endings |= derived_endings(settings, suffix)
+    if maps.VECTORS in endings and settings.vector_channel not in (None, *inputs.channels):
+        raise InputError(
+            f"`vector_channel` is {settings.vector_channel}, but the run has only channel "
+            f"{ranges(inputs.channels)}."
+        )
     stem = Path(settings.out or "").name
     names = {key: f"{stem}.{ending}" for key, ending in endings.items()}
     if settings.wsclean_names:
@@ -88,7 +88,16 @@ def product_names(settings: Settings, inputs: Inputs) -> dict[str, str]:
         for channel, name in itertools.product(inputs.channels, settings.stokes):
             ending = wsclean.model_ending(inputs.dirty[name], channel, name)
             names[_wsclean_key(channel, name)] = stem + ending
-    return names | {"summary": f"{stem}.{SUMMARY}"}
+    return names
+
+
+def derived_endings(settings: Settings, suffix: str) -> dict[str, str]:
+    """Return the ends of the names of what every route writes, by their keys in the summary."""
+    kinds = ["mask"] + ["poli", "pola"] * settings.restoration + maps.image_names(settings)
+    endings = {kind: kind + suffix for kind in kinds} | faraday.endings(settings, suffix)
+    if maps.VECTORS in settings.wanted_maps:
+        endings[maps.VECTORS] = "vectors.reg"
+    return endings | {"summary": SUMMARY}
 
 
 def _wsclean_key(channel: int, stokes: str) -> str:
@@ -110,24 +119,32 @@ def signature(name: str) -> str:
 
 
 class ProductWriter:
-    """All of a run's images, open in `folder`. Planes may come in any order."""
+    """A run's products, open in `folder`. Planes may come in any order."""
 
-    def __init__(self, folder: Path, observations: Observations, targets: Targets) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        observations: Observations,
+        targets: Targets,
+        names: dict[str, str],
+        read: maps.ReadProduct | None = None,
+    ) -> None:
+        """Only what is in `names` is written. `read` gives the products that an imager writes."""
         settings, inputs = observations.settings, observations.inputs
         self._observations = observations
         self._places = {channel: place for place, channel in enumerate(inputs.channels)}
         self._folder, self._settings, self._inputs = folder, settings, inputs
         self._targets, self._dtype = targets, inputs.dtype
-        self._names = product_names(settings, inputs)
+        self._names, self._read_theirs = names, read
         self._writers: dict[str, Any] = {}
         self._export_noise = np.full(len(inputs.channels), np.nan)
         self._records: dict[Plane, dict[str, Any]] = {}
-        self._components: Array | None = None
-        #: The summary's account of the Faraday products, once the writer has been closed.
-        self.faraday: dict[str, Any] | None = None
-        _check_primary_beam(observations)
-        #: Complete once the writer has been closed.
-        self.warnings = total_intensity.check(observations, targets)
+        self._skies: dict[str, SkyModel] = {}
+        self.is_cube = inputs.header.nchan > 1
+        #: Once the writer has been closed: sections for the summary, and what to tell the user.
+        self.sections: dict[str, Any] = {}
+        self.news: list[str] = []
+        self.warnings: list[str] = []
 
     def __enter__(self) -> "ProductWriter":
         with ExitStack() as stack:
@@ -153,11 +170,11 @@ class ProductWriter:
 
     def __exit__(self, *exception: Any) -> None:
         self._stack.__exit__(*exception)
-        if self._settings.rmtools and exception[0] is None:
+        if "rmtools.q" in self._names and exception[0] is None:
             frequencies = np.asarray(self._inputs.header.frequencies)[list(self._places)]
             np.savetxt(self._folder / self._names["rmtools.frequencies"], frequencies, "%.15g")
             np.savetxt(self._folder / self._names["rmtools.noise"], self._export_noise, "%.6g")
-        if (self._settings.wanted_maps or "rm" in self._names) and exception[0] is None:
+        if "poli" in self._names and exception[0] is None:
             self._write_maps()
 
     def _write_maps(self) -> None:
@@ -171,6 +188,8 @@ class ProductWriter:
                 return Source.open(str(self._folder / name)).of_selection(self._inputs.selected)
 
             def read(kind: str, plane: Plane) -> Array:
+                if self._read_theirs and kind not in self._names:
+                    return self._read_theirs(kind, plane)
                 return reader.compose({s: source(kind, s) for s in plane.parameters}, *plane)
 
             self._open(stack, of_maps=True)
@@ -188,8 +207,10 @@ class ProductWriter:
         made = faraday.FaradayProducts(self._observations, self._records, read, paths, self._create)
         format = product_format(self._settings, self._inputs)
         with FileStorage(self._folder) as storage:
-            self.faraday = made.write(self._components, format, self._brightness, storage)
-        self.warnings += faraday.warnings_of(self.faraday)
+            account = made.write(self._skies.get("QU"), format, self._brightness, storage)
+        self.sections["faraday"] = account
+        self.news.append(faraday.describe_faraday(account))
+        self.warnings += faraday.warnings_of(account)
 
     @property
     def _brightness(self) -> str:
@@ -209,7 +230,7 @@ class ProductWriter:
             *faraday.endings(self._settings, ""),
         )
         for key in self._names:
-            first, _, kind = key.rpartition(".")
+            first, _, kind = key.removesuffix(CORRECTED).rpartition(".")
             if key in ("rmtools.q", "rmtools.u"):
                 yield key, "fits", self._one_plane(kind.upper()).with_channels_last(), brightness
             elif key not in no_images and not key.startswith(WSCLEAN):
@@ -231,11 +252,11 @@ class ProductWriter:
     def write(self, finished: Finished) -> None:
         record, (channel, stokes) = finished.record, finished.plane
         self._records[finished.plane] = record
-        if finished.components is not None:
-            self._components = finished.components
+        if finished.sky:
+            self._skies[stokes] = finished.sky
         native, restoring = (beams.from_record(record[key]) for key in ("beam", "restoring_beam"))
         self._write("model", finished, finished.model, None)
-        if self._settings.wsclean_names and stokes in ("QU", *self._settings.stokes):
+        if _wsclean_key(channel, stokes[0]) in self._names:
             self._write_for_wsclean(finished)
         self._write("residual", finished, finished.residual, native or restoring)
         if finished.dirty is not None:
@@ -258,14 +279,19 @@ class ProductWriter:
         self._write("image", finished, image, restoring)
         if stokes != "QU":
             return
-        self._put("poli", np.abs(image), channel, beam=restoring)
-        self._put("pola", np.degrees(np.angle(image)) / 2, channel, beam=restoring)
+        self.write_polarisation(image, channel, restoring)
         if self._settings.rmtools:
             exported = image if exported is None else exported
             beam = self._targets.export.beam if self._targets.export else None
             self._put("rmtools.q", exported.real, channel, beam=beam)
             self._put("rmtools.u", exported.imag, channel, beam=beam)
             self._export_noise[self._places[channel]] = export_noise
+
+    def write_polarisation(
+        self, image: Array, channel: int, beam: Beam | None, ending: str = ""
+    ) -> None:
+        self._put(f"poli{ending}", np.abs(image), channel, beam=beam)
+        self._put(f"pola{ending}", np.degrees(np.angle(image)) / 2, channel, beam=beam)
 
     def _write_psf(self, finished: Finished, beam: Beam | None) -> None:
         header, channel = self._inputs.psf.header, finished.plane.channel
@@ -303,11 +329,12 @@ class ProductWriter:
     def _put(
         self, key: str, array: Array, channel: int, stokes: int = 0, beam: Beam | None = None
     ) -> None:
-        place = self._places[channel]
-        self._writers[key].write(array.astype(self._dtype, copy=False), place, stokes, beam=beam)
+        if writer := self._writers.get(key):
+            place = self._places[channel]
+            writer.write(array.astype(self._dtype, copy=False), place, stokes, beam=beam)
 
 
-def _check_primary_beam(observations: Observations) -> None:
+def check_primary_beam(observations: Observations) -> None:
     if not (observations.settings.pbcor and (pb := observations.inputs.pb)):
         return
     for channel in observations.inputs.channels[: pb.header.nchan]:

@@ -2,28 +2,34 @@
 
 import shlex
 import socket
-import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from polclean import __version__, engine
 from polclean.engine import InMemory
+from polclean.engine.interface import Array
 from polclean.errors import InputError, PolcleanError
+from polclean.pipeline import beams
+from polclean.pipeline.cycle_control import CycleLimits
+from polclean.pipeline.execution.dispatch import tasks_of
 from polclean.pipeline.execution.storage import FileStorage
-from polclean.pipeline.products import overwriting, summary
-from polclean.pipeline.products.faraday import describe_faraday
-from polclean.pipeline.products.records import strict
-from polclean.pipeline.products.staging import Staging, check_prefix
+from polclean.pipeline.inputs.input_set import Plane
+from polclean.pipeline.major_cycles import Cycling, Group, run_major_cycles
+from polclean.pipeline.measurements.wsclean import Wsclean
+from polclean.pipeline.products import records, writing
+from polclean.pipeline.products.records import Finished
+from polclean.pipeline.products.restoration import Targets, blanked_like
+from polclean.pipeline.products.staging import check_prefix
 from polclean.pipeline.progress import Log, Reporter
+from polclean.pipeline.run import Run
 from polclean.pipeline.wsclean import process, products
 from polclean.pipeline.wsclean.link import Disconnected, Link
 from polclean.pipeline.wsclean.plan import Plan, in_wsclean_terms, make_plan
 from polclean.pipeline.wsclean.search_area import open_files
-from polclean.pipeline.wsclean.session import Session
 from polclean.settings.wsclean import WscleanSettings
 
 #: How long WSClean is given to remove its temporary files after an error of ours.
@@ -38,8 +44,8 @@ def run_wsclean(
     program = process.find_program(settings.program)
     plan = plan.with_exact_gridding(process.manual(program))
     # The model that -continue goes on from is meant to be replaced, and so are its maps.
-    run = _Run(plan, log, overwrite=settings.overwrite or "continue" in plan.arguments)
-    with run.staged(), process.started(program, plan) as wsclean:
+    overwrite = settings.overwrite or "continue" in plan.arguments
+    with _staged(plan, log, overwrite) as (run, cycling), process.started(program, plan) as wsclean:
         _load_kernels(run.reporter)
         if not (link := wsclean.connect()):
             if "dry-run" not in plan.arguments:
@@ -48,7 +54,7 @@ def run_wsclean(
             return None
         try:
             with closing(link):
-                run.session.serve(link)
+                measurement, groups = _clean(plan, link, cycling, run.reporter)
         except Disconnected:
             wsclean.check()
             raise
@@ -56,7 +62,7 @@ def run_wsclean(
             wsclean.end(_TIDYING_SECONDS)
             raise
         wsclean.check()
-        return run.finish(link, wsclean.command)
+        return _finish(run, plan, measurement, groups, link, wsclean.command)
 
 
 def serve_wsclean(
@@ -68,10 +74,9 @@ def serve_wsclean(
     link = Link(connection)
     command = psutil.Process(link.greeting["pid"]).cmdline()
     # WSClean has already replaced the images that any earlier maps were made from.
-    run = _Run(make_plan(command[1:], settings, is_running=True), log, overwrite=True)
-    with run.staged():
-        run.session.serve(link)
-        return run.finish(link, command)
+    plan = make_plan(command[1:], settings, is_running=True)
+    with _staged(plan, log, overwrite=True) as (run, cycling):
+        return _finish(run, plan, *_clean(plan, link, cycling, run.reporter), link, command)
 
 
 def _load_kernels(reporter: Reporter) -> None:
@@ -83,104 +88,111 @@ def _load_kernels(reporter: Reporter) -> None:
     engine.clean(psf.astype(np.complex64), psf, threshold=0.5, threads=1)
 
 
-class _Run:
-    def __init__(self, plan: Plan, log: Log | None, overwrite: bool) -> None:
-        self._started = time.perf_counter()
+@contextmanager
+def _staged(plan: Plan, log: Log | None, overwrite: bool) -> Iterator[tuple[Run, Cycling]]:
+    try:
+        check_prefix(plan.name)
+    except InputError as error:
+        raise InputError(str(error).replace("`out`", "WSClean's -name")) from None
+    reporter = Reporter(None, log, plan.settings.quiet)
+    run = Run(plan.as_run, reporter, products.own_names(plan), open_files(plan))
+    run.overwrite = overwrite
+    with run.staged() as staging:
         try:
-            check_prefix(plan.name)
-        except InputError as error:
-            raise InputError(str(error).replace("`out`", "WSClean's -name")) from None
-        self._plan, self._overwrite, self._names = plan, overwrite, products.own_names(plan)
-        self._inputs = open_files(plan)
-        self.reporter = Reporter(None, log, plan.settings.quiet)
-
-    @contextmanager
-    def staged(self) -> Iterator[None]:
-        plan = self._plan
-        overwriting.refuse_to_touch_inputs(plan.out, self._names.values(), self._inputs)
-        with Staging(plan.out) as self._staging:
-            self._to_retire()
-            self.reporter.say(f"Version {__version__}, as WSClean's minor cycle on {plan.stokes}.")
-            for option, why in plan.missing.items():
-                self.reporter.say(f"Added {option}: {why}.")
-            for note in plan.notes:
-                self.reporter.say(note)
-            for warning in plan.as_run.idle():
-                self.reporter.warn(in_wsclean_terms(warning))
-            # WSClean itself holds a cube in memory three times over while the hook runs.
-            scratch = self._staging.scratch
-            with FileStorage(scratch) if plan.channels > 1 else nullcontext(InMemory()) as storage:
-                self.session = Session(plan, storage, scratch, self.reporter)
-                yield
-
-    def _to_retire(self) -> list[str]:
-        try:
-            return overwriting.to_retire(
-                self._plan.out, self._names.values(), self._inputs, self._overwrite
-            )
+            run.to_retire()
         except InputError as error:
             raise InputError(in_wsclean_terms(str(error))) from None
+        reporter.say(f"Version {__version__}, as WSClean's minor cycle on {plan.stokes}.")
+        for option, why in plan.missing.items():
+            reporter.say(f"Added {option}: {why}.")
+        for note in plan.notes:
+            reporter.say(note)
+        for warning in plan.as_run.idle():
+            reporter.warn(in_wsclean_terms(warning))
+        # WSClean itself holds a cube in memory three times over while the hook runs.
+        with (
+            FileStorage(staging.scratch)
+            if plan.channels > 1
+            else nullcontext(InMemory()) as storage
+        ):
+            yield run, Cycling(plan.settings, CycleLimits(plan.depth), refits=True, storage=storage)
 
-    def finish(self, link: Link, command: list[str]) -> dict[str, Any]:
-        plan, session, new = self._plan, self.session, self._staging.new
-        if not session.groups:
-            raise PolcleanError("WSClean has stopped before the first minor cycle.")
-        theirs = products.wsclean_products(plan)
-        for path in map(Path, theirs.values()):
-            if not path.exists() or path.stat().st_mtime < self._psf_time():
-                raise PolcleanError(f"WSClean has ended without writing {path}.")
-        planes = self._records()
-        with session.area:
-            writer, more = products.Writer(new, plan, session.area, session.images, planes), {}
-            for warning in writer.write_maps():
-                self.reporter.warn(warning)
-            if plan.settings.faraday:
-                more["faraday"] = writer.write_faraday(session.groups)
-                self.reporter.say(describe_faraday(more["faraday"]))
-        names = {k: name for k, name in self._names.items() if (new / name).exists()}
-        names["summary"] = self._names["summary"]
-        result = strict(
-            {
-                "format_version": summary.FORMAT_VERSION,
-                "polclean_version": __version__,
-                "settings": plan.as_run.keywords(),
-                "inputs": products.describe_inputs(plan, session.images[0].psf.shape),
-                "products": theirs | {k: str(plan.out.parent / name) for k, name in names.items()},
-                "wsclean": {
-                    "command": command,
-                    "major_cycles": session.calls,
-                    "python": link.greeting["python"],
-                    "numpy": link.greeting["numpy"],
-                },
-                "warnings": self.reporter.warnings
-                + summary.grouped_warnings(planes, plan.channels > 1),
-                "execution": {"seconds": round(time.perf_counter() - self._started, 3)},
-                **more,
-                "planes": planes,
-            }
-        )
-        summary.write_summary(new / names["summary"], result)
-        unwritten = set(self._names.values()) - set(names.values())
-        self._staging.commit(retire=[*self._to_retire(), *unwritten], last=names["summary"])
-        return result
 
-    def _psf_time(self) -> float:
-        return Path(self._plan.files("psf")[0]).stat().st_mtime
+def _clean(
+    plan: Plan, link: Link, cycling: Cycling, reporter: Reporter
+) -> tuple[Wsclean, list[Group]]:
+    """Answer the hook until WSClean has written its images."""
+    measurement = Wsclean(plan, link, cycling.storage, reporter)
+    if not any(plane.stokes == "QU" for plane in measurement.peaks):
+        if plan.settings.faraday:
+            raise InputError("`faraday` needs data, and all of WSClean's Q and U are blank.")
+        reporter.warn("All of WSClean's Q and U are blank. Are the data flagged?")
+    measurement.widen_psfs()
+    tasks = tasks_of(list(measurement.peaks), plan.is_joined)
+    groups = [Group(planes, measurement, cycling) for planes in tasks]
+    run_major_cycles(groups, measurement, say=reporter.say)
+    return measurement, groups
 
-    def _records(self) -> list[dict[str, Any]]:
-        plan, groups = self._plan, self.session.groups
-        for group in groups:
-            if not group.course.reason:
-                for images in group.members:
-                    images.measured[:] = products.read_planes(plan, "residual", images.plane)
-                group.conclude()
-        found = {
-            images.plane: products.plane_record(plan, group, images)
-            for group in groups
-            for images in group.members
-        }
-        planes = [found[images.plane] for images in self.session.images]
-        self.reporter.begin(len(planes), plan.channels > 1)
-        for record in planes:
-            self.reporter.finished(record, earlier=True)
-        return planes
+
+def _finish(
+    run: Run, plan: Plan, measurement: Wsclean, groups: list[Group], link: Link, command: list[str]
+) -> dict[str, Any]:
+    """Our images come from WSClean's restored ones, and so have its beam and its corrections."""
+    planes = {
+        plane: _blank(plan, plane, measurement)
+        for plane in measurement.planes
+        if plane not in measurement.peaks
+    }
+    for group in groups:
+        for plane, result in zip(group.planes, group.results(), strict=True):
+            record = products.plane_record(plan, plane, result) | group.describe()
+            record["peak_input_jy"] = measurement.peaks[plane]
+            record["wide_psf"] = measurement.has_wide_psf(plane)
+            record["seconds"] = round(group.seconds / len(group.planes), 3)
+            planes[plane] = Finished(
+                record, result.model, result.residual, result.mask, sky=result.sky
+            )
+    run.reporter.begin(len(planes), plan.channels > 1)
+
+    def read(kind: str, plane: Plane) -> Array:
+        image = products.read_planes(plan, kind, plane)
+        return image if plane in measurement.peaks else blanked_like(image)
+
+    is_corrected = products.has_corrected_images(plan)
+    names = {
+        k: n for k, n in run.names.items() if is_corrected or not k.endswith(writing.CORRECTED)
+    }
+    with (area := measurement.area):
+        for plane, finished in planes.items():
+            if (start := measurement.observation(plane).start_model) is not None:
+                finished.record["start_model_flux_jy"] = records.flux(start)
+            finished.record = records.strict(finished.record)
+        area.take_images()
+        with writing.ProductWriter(run.folder, area, Targets(), names, read) as writer:
+            for plane in measurement.planes:
+                record = planes[plane].record
+                run.reporter.finished(record, earlier=True)
+                writer.write(replace(planes[plane], image=read("image", plane)))
+                if plane.stokes == "QU" and "poli_pb" in names:
+                    beam = beams.from_record(record["restoring_beam"])
+                    image = read("image-pb", plane)
+                    writer.write_polarisation(image, plane.channel, beam, writing.CORRECTED)
+    return run.commit(
+        writer,
+        [planes[plane].record for plane in measurement.planes],
+        inputs=products.describe_inputs(plan, measurement.shape),
+        products=products.wsclean_products(plan),
+        wsclean={
+            "command": command,
+            "major_cycles": measurement.calls,
+            "python": link.greeting["python"],
+            "numpy": link.greeting["numpy"],
+        },
+    )
+
+
+def _blank(plan: Plan, plane: Plane, measurement: Wsclean) -> Finished:
+    observation = measurement.observation(plane)
+    result = records.untouched(observation.dirty, observation.start_model)
+    record = products.plane_record(plan, plane, result) | {"major_cycles": 0, "seconds": 0.0}
+    return Finished(record, result.model, result.residual, result.mask)

@@ -63,6 +63,12 @@ class SearchArea(Observations):
         self.completed(Observation(np.empty(0), np.empty(0)), Plane(0, "QU"))
         yield from dict.fromkeys(self.warnings)
 
+    def take_images(self) -> None:
+        """Once WSClean has written its restored images, our products take their headers."""
+        plan = self._plan
+        images = {name: Source.open(plan.files(f"{name}-image")) for name in plan.stokes}
+        self.inputs = replace(self.inputs, dirty=images, separate=True)
+
     def completed(self, observation: Observation, plane: Plane) -> Observation:
         """Add what the hook is not told of a plane."""
         frequency, bandwidth = self.inputs.band_of(plane.channel)

@@ -19,10 +19,11 @@ from polclean.engine.algorithms.scales import Scale, survey
 from polclean.engine.algorithms.spectral.prior import DepthGaussians, DepthPoints, DepthPrior
 from polclean.engine.algorithms.spectral.search import Channels, DepthScale
 from polclean.engine.algorithms.spectral.solver import improve
-from polclean.engine.interface import COMPONENT, Array, CleanResult, FaradayFit, StopReason
+from polclean.engine.interface import Array, CleanResult, FaradayFit, KnownSky, StopReason
 from polclean.engine.result_warnings import ended_by_errors
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
 from polclean.engine.sky.band import SPEED_OF_LIGHT
+from polclean.engine.sky.model import COMPONENT, SkyModel
 from polclean.settings import REFIT_CYCLES, CleanSettings
 
 #: The level is at least that of this `nsigma`. Below it, the fit would follow the noise.
@@ -95,7 +96,7 @@ class DepthFit(Descent):
     def _listed(self, prior: DepthPrior) -> Array:
         channels, scale, present = self._channels, prior.scale, prior.amplitudes != 0
         band, depths = channels.band, prior.depths[present]
-        rows = np.empty(len(depths), COMPONENT)
+        rows = np.zeros(len(depths), COMPONENT)
         rows["y"], rows["x"] = prior.places[prior.site_of[present]].T
         rows["fwhm"], rows["depth"] = scale.fwhm, band.depths[depths]
         seen = scale.usual_attenuation * band.sensitivity(band.depths, channels.weights)[depths]
@@ -106,8 +107,10 @@ class DepthFit(Descent):
 class Faraday(Multiscale):
     """The fit in depth, and then the joined clean of what it has left."""
 
-    def __init__(self, search: PlaneSearch, tuning: Tuning, settings: CleanSettings) -> None:
-        self._channels = Channels(search, settings)
+    def __init__(
+        self, search: PlaneSearch, tuning: Tuning, settings: CleanSettings, known: KnownSky
+    ) -> None:
+        self._channels, self._known = Channels(search, settings), known
         self._range = settings.faraday_range
         #: Where errors of the response have ended the fit, the |F| that they left, in Jy.
         self._error_level = 0.0
@@ -141,8 +144,11 @@ class Faraday(Multiscale):
     def conclude(self, results: Sequence[CleanResult]) -> None:
         channels, band = self._channels, self._channels.band
         hz = tuple((SPEED_OF_LIGHT / np.sqrt(band.squares)).tolist())
+        reference = SPEED_OF_LIGHT / math.sqrt(band.origin)
+        sky = SkyModel(self._depths.components, reference, channels.sigma)
+        sky = sky.after(None if self._depths.has_refitted else self._known.start)
         fit = FaradayFit(
-            self._depths.components,
+            sky.components,
             band.origin,
             channels.sigma,
             hz,
@@ -151,6 +157,6 @@ class Faraday(Multiscale):
         )
         for result in results:
             result.threshold, result.peak_residual = channels.limit, self._depths.highest
-            result.faraday = fit
+            result.faraday, result.sky = fit, sky
             if self._error_level > channels.limit:
                 result.warnings.append(ended_by_errors(self._error_level))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from polclean.pipeline.wide_psf import probe, widened
+from polclean.pipeline.measurements.wide_psf import probe, widened
 
 
 def psf_at(y, x, curvature=0.0):

@@ -4,8 +4,8 @@ from typing import Any
 
 from polclean.engine.interface import Array
 from polclean.errors import PolcleanError
-from polclean.pipeline.imaging.inputs import VisibilityInputs
 from polclean.pipeline.inputs.sources import Reader, Source
+from polclean.pipeline.inputs.visibilities import VisibilityInputs
 from polclean.pipeline.progress import Reporter, Stage
 from polclean.visibilities import least_memory, save_model
 

@@ -39,6 +39,10 @@ class VisibilityInputs(Inputs):
         return self.selection.name
 
     @property
+    def label(self) -> str:
+        return self.name
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.float32)
 

@@ -12,11 +12,10 @@ from astropy.wcs import WCS
 
 import polclean
 from polclean import InputError, cli
-from polclean.engine import Observation
 from polclean.images import open_image
 from polclean.pipeline.execution.cluster import Cleaner
 from polclean.pipeline.execution.dispatch import Execution
-from polclean.pipeline.imaging.cycles import Channel
+from polclean.pipeline.major_cycles import Channel, shortened
 from tests.support import require_module
 from tests.visibilities.observations import (
     CELL,
@@ -203,9 +202,8 @@ def test_a_step_that_overshoots_is_cut_to_the_least_misfit(tmp_path):
     rows.flags[::3, :, 1] = True
     own = imager(write(tmp_path / "a.uvfits", rows))
     dirty, psf = own.residual(), own.psf()[0]
-    channel = Channel(own, Observation(dirty.image, psf, start_model=3 * true_model()), dirty, 0)
-    channel.result = polclean.clean(dirty.image, psf, niter=0)
-    channel.shorten_step(None, dirty)
+    model, result = 3 * true_model(), polclean.clean(dirty.image, psf, niter=0)
+    channel = shortened(Channel(None, dirty), Channel(model, own.residual(model), result))
     assert_equal_images(channel.model, true_model(), 0.01)
     measured = own.residual(channel.model)
     assert abs(channel.residual.image - measured.image).max() < 1e-4

@@ -12,11 +12,12 @@ from polclean.errors import InputError
 from polclean.images import Beam
 from polclean.images.beam import usable_beam
 from polclean.pipeline import beams
-from polclean.pipeline.imaging.cycles import peak_of, response_of
-from polclean.pipeline.imaging.inputs import VisibilityInputs
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import FLAT_NOISE
+from polclean.pipeline.inputs.visibilities import VisibilityInputs
+from polclean.pipeline.measurements.base import peak_of
+from polclean.pipeline.measurements.visibilities import response_of
 from polclean.pipeline.products.restoration import blanked_like
 from polclean.settings import RunSettings
 from polclean.settings.quantities import format_angle
@@ -64,7 +65,7 @@ class GriddedObservations(Observations):
     def survey(self) -> list[str]:
         return []
 
-    def grid(self, plane: Plane, threads: int | None, report: Reporter) -> None:
+    def load(self, plane: Plane, threads: int | None, report: Reporter) -> None:
         imager = self._imager(plane, threads, report)
         if imager.too_long:
             self._complain_of_cell(imager)
@@ -75,6 +76,9 @@ class GriddedObservations(Observations):
         psf = imager.psf(accuracy=_accuracy_for(flat[0])) if imager.has_w_term else flat
         error = max(map(peak_of, map(np.subtract, psf, flat))) if imager.has_w_term else 0.0
         self.gridded[plane] = Gridded(imager, dirty, psf, response_of(flat), error)
+
+    def unload(self) -> None:
+        self.gridded.clear()
 
     def dirty(self, channel: int = 0, stokes: str = "QU") -> Array:
         if gridded := self.gridded.get(Plane(channel, stokes)):

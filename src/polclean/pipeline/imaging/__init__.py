@@ -1,1 +1,0 @@
-"""A run from visibilities: they stand in for the images, and major cycles for the one clean."""

@@ -1,0 +1,155 @@
+"""Bright sources beyond the image's edge.
+
+Their sidelobes cross the image, where a clean takes them for sources and cannot remove them. So
+they are cleaned on a wider grid, and taken out of the visibilities.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polclean.engine import Observation, memory_needed
+from polclean.engine.interface import Array, KnownSky
+from polclean.engine.significance.noise import robust_sigma
+from polclean.pipeline.inputs.input_set import Plane
+from polclean.pipeline.major_cycles import Channel, Cycling, Group, run_major_cycles
+from polclean.pipeline.measurements.visibilities import Visibilities, response_of
+from polclean.pipeline.products.records import Record
+from polclean.settings import CleanSettings
+from polclean.settings.quantities import format_angle
+from polclean.visibilities import Grid, least_memory
+
+#: A residual whose scatter is this many times the thermal noise holds something else.
+_EXCESS = 1.1
+#: A source stands this many times above the wide residual's scatter. Noise and the artefacts of
+#: calibration do not.
+_CONTRAST = 10.0
+#: It is cleaned to this part of its peak, in so many major cycles: only its sidelobes matter.
+_DEPTH, _CYCLES = 0.01, 6
+_CLEAN = CleanSettings(algorithm="clark", niter=100_000, edge_guard=False)
+#: A small image is searched to three times its width, and one of more pixels to twice.
+_SMALL = 1024**2
+_ROUGH = 1e-2
+#: A bright outlier can hide a fainter one, so they are looked for once more.
+_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Outlier:
+    """The brightest of what was removed."""
+
+    #: From the phase centre, in pixels.
+    north: int
+    east: int
+    #: In Jy/beam.
+    peak: float
+
+    def describe(self, cell: float) -> Record:
+        """Return its entry in the summary, and its warning. `cell` is in degrees."""
+        east, north = (format_angle(pixels * cell) for pixels in (self.east, self.north))
+        warning = (
+            f"A bright source lies beyond the image's edge, {east} east and {north} north of "
+            "the centre. It was taken out of the visibilities, and is in neither the model nor "
+            f"the residual. It needs a `size` above {2 * max(abs(self.east), abs(self.north))}."
+        )
+        place = {"east_arcsec": self.east * cell * 3600, "north_arcsec": self.north * cell * 3600}
+        return {"outlier": place, "warnings": [warning]}
+
+
+def wider(grid: Grid) -> Grid:
+    factor = 3 if math.prod(grid.shape) <= _SMALL else 2
+    return Grid((factor * grid.shape[0], factor * grid.shape[1]), grid.cell)
+
+
+def memory_to_search(grid: Grid) -> int:
+    wide = wider(grid)
+    return least_memory(wide) + memory_needed(wide.shape, wide.doubled.shape, _CLEAN)
+
+
+def cycle_without_outliers(
+    measurement: Visibilities,
+    cycling: Cycling,
+    known: KnownSky,
+    most: int | None,
+    seeks: bool,
+    say: Callable[[str], None],
+) -> tuple[Group, dict[Plane, Record]]:
+    """Run the major cycles. If it `seeks` outliers and finds some, start again without them.
+
+    Also returns what the summary says of each plane's cycles.
+    """
+    planes, states, team = measurement.planes, [], cycling.sitting.team
+    found: dict[Plane, Outlier] = {}
+    for rounds_left in range(_ROUNDS * seeks, -1, -1):
+        group = Group(planes, measurement, cycling, known)
+        run_major_cycles([group], measurement, most, say)
+        control, is_changed = group.control, False
+        states += control.history
+        if (
+            not rounds_left
+            or control.reason == "empty_mask"
+            or control.iterations == cycling.settings.niter
+        ):
+            break
+        for plane, channel in group.channels.items():
+            if outlier := _remove_outliers(measurement, plane, channel, cycling.settings.threads):
+                found.setdefault(plane, outlier)
+                is_changed = True
+            cycling.storage.release()
+        if not any(team.gather(is_changed)):
+            break
+        say("Starting again, without the sources beyond the image's edge.")
+        measurement.regrid()
+    control.history = states
+    records = {}
+    for plane, channel in group.channels.items():
+        cell = math.degrees(measurement.imager(plane).grid.cell)
+        records[plane] = group.describe() | measurement.describe(plane)
+        records[plane]["visibility_noise_jy"] = channel.residual.noise
+        records[plane] |= found[plane].describe(cell) if plane in found else {}
+    return group, records
+
+
+def _remove_outliers(
+    measurement: Visibilities, plane: Plane, channel: Channel, threads: int | None
+) -> Outlier | None:
+    """If the cleaned channel's residual shows the need, look for them and remove them."""
+    imager, noise = measurement.imager(plane), channel.residual.noise
+    grid = imager.grid
+    wide = wider(grid)
+    if not noise or channel.model is None or math.hypot(*wide.shape) * wide.cell >= 2:
+        return None
+    if _scatter(channel.residual.image) < _EXCESS * noise:
+        return None
+    inner = tuple(
+        slice(m // 2 - n // 2, m // 2 - n // 2 + n)
+        for n, m in zip(grid.shape, wide.shape, strict=True)
+    )
+    model, outside = np.zeros(wide.shape, channel.model.dtype), np.ones(wide.shape, bool)
+    model[inner], outside[inner] = channel.model, False
+    left = imager.residual(model, _ROUGH)
+    brightness = np.abs(left.image)
+    y, x = np.unravel_index(brightness.argmax(), wide.shape)
+    peak = float(brightness[y, x])
+    if not outside[y, x] or peak < _CONTRAST * max(_scatter(left.image), noise):
+        return None
+    # The channel's model has taken up some of the sidelobes, so the wide field starts from nothing.
+    dirty = imager.residual(np.zeros_like(model), _ROUGH)
+    psf = response_of(imager.psf(True, _ROUGH, wide))
+    whole = Visibilities()
+    whole.add(plane, imager, Observation(dirty.image, psf), dirty, measurement.psf_error(plane))
+    settings = replace(_CLEAN, threshold=max(_DEPTH * peak, _CONTRAST / 2 * noise), threads=threads)
+    group = Group([plane], whole, Cycling(settings))
+    run_major_cycles([group], whole, _CYCLES)
+    (result,) = group.results()
+    if not result.model[outside].any():
+        return None
+    imager.remove(result.model * outside)
+    return Outlier(int(y) - wide.shape[0] // 2, wide.shape[1] // 2 - int(x), peak)
+
+
+def _scatter(image: Array) -> float:
+    step = 1 + min(image.shape) // 256
+    return robust_sigma(np.abs(image[::step, ::step]).ravel() ** 2, 1 + np.iscomplexobj(image))
