@@ -66,9 +66,9 @@ def test_the_worse_the_psf_the_more_cycles_each_plane_takes():
     assert all(abs(telescope.residual(plane)).max() < 5 * SIGMA for plane in range(4))
 
 
-def test_a_cycle_that_overshoots_is_undone_and_shallower_ones_converge():
+def test_a_step_that_overshoots_is_shortened():
     (control,) = Telescope(2.1).run()
-    assert control.history[0].peak > 1
+    assert control.history[0].prediction_error > 2 and control.history[0].peak < 5 * SIGMA
     assert control.reason == "threshold"
 
 

@@ -354,7 +354,7 @@ def shortened(before: Channel, after: Channel) -> Channel:
     model, image = after.model - (1 - part) * step, earlier.image - part * removed
     residual = replace(earlier, image=image, misfit=earlier.misfit - part * slope)
     if isinstance(earlier, ImageResidual):
-        residual = of_image(image)
+        residual = replace(residual, misfit=of_image(image).misfit)
     return Channel(model, residual, replace(after.result, model=model))
 
 

@@ -90,7 +90,7 @@ def test_an_interrupt_ends_both_processes(field, number, to_group, status):
         # A shell's background job would hand on that it ignores Ctrl-C.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        assert any("Cleaned" in line for line in process.stdout)
+        assert any("Major cycle 1" in line for line in process.stdout)
         (wsclean,) = psutil.Process(process.pid).children()
         ports = [one for one in psutil.net_connections() if one.pid in (process.pid, wsclean.pid)]
         (os.killpg if to_group else os.kill)(process.pid, number)
