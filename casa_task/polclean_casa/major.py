@@ -130,8 +130,7 @@ class MajorCycles:
 
     def _describe_start(self, plane: Plane, start: Model) -> Record:
         model, residual = self._tclean.on_the_sky(plane, start)
-        flux = {"start_model_flux_jy": records.flux(model)} if start.image is not None else {}
-        return {"peak_input_jy": peak_of(residual)} | flux
+        return {"peak_input_jy": peak_of(residual), "start_model_flux_jy": records.flux(model)}
 
     def _minor_cycles(self, clean: Callable[[Group], bool], groups: list[Group]) -> list[bool]:
         """Run them, and note what tclean's dictionary tells of each."""
@@ -164,8 +163,8 @@ class MajorCycles:
             own = records.describe(result)
             self._totals[plane] |= {key: own[key] for key in _OF_CYCLES} | group.describe()
             totals = self._totals[plane] | plane._asdict()
-            settings = replace(self._settings, input_is_residual="start_model_flux_jy" in totals)
-            mistakes = mistake_warnings.of_result(totals, result, settings)
+            goes_on = any(totals.pop("start_model_flux_jy"))
+            mistakes = () if goes_on else mistake_warnings.of_result(totals, result, self._settings)
             self._totals[plane]["warnings"] = [*mistakes, *result.warnings]
             every = (record for outcome in self._done for record in outcome.summary["planes"])
             tried = (record for record in every if (record["channel"], record["stokes"]) == plane)
@@ -212,7 +211,6 @@ class MajorCycles:
             if not (totals := records.strict(self._totals.get(plane))):
                 continue
             warnings = [line for line in totals.pop("warnings") if line not in record["warnings"]]
-            record.pop("start_model_flux_jy", None)
             record |= totals | {"warnings": record["warnings"] + warnings}
             added.append(record | {"warnings": warnings})
         summary["warnings"] = [w for w in summary["warnings"] if not w.endswith(tclean.VARYING_PSF)]
