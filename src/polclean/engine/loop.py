@@ -5,7 +5,7 @@ from dataclasses import asdict, astuple, dataclass, replace
 
 from polclean.engine.algorithms.base import Algorithm
 from polclean.engine.algorithms.choice import ALGORITHMS, choose
-from polclean.engine.algorithms.spectral.fit import Faraday
+from polclean.engine.algorithms.spectral.fit import Spectral
 from polclean.engine.interface import CleanResult, KnownSky, ProgressCallback, StopReason
 from polclean.engine.plane import PlaneState
 from polclean.engine.result_warnings import warnings_for
@@ -34,8 +34,8 @@ def deconvolve(
     tuning = choose(
         search, replace(settings, algorithm="multiscale") if settings.faraday else settings
     )
-    if settings.faraday and planes[0].dof == 2:
-        algorithm: Algorithm = Faraday(search, tuning, settings, known)
+    if settings.faraday:
+        algorithm: Algorithm = Spectral(search, tuning, settings, known)
     else:
         algorithm = ALGORITHMS[tuning.algorithm](search, tuning)
     niter = algorithm.niter if settings.niter is None else settings.niter

@@ -135,7 +135,7 @@ class ScaleSearch(Search[SmoothedLayer]):
         scatter = statistics.median(self.team.all_of(layer.renew() for layer in self.each()))
         self.share_noise()
         if not self._points.planes[0].noise.is_frozen:
-            self.noise_excess = self._believed(scatter)
+            self.noise_excess = self.believed(scatter)
         self.renew_margin()
 
     def renew_margin(self) -> None:
@@ -143,7 +143,7 @@ class ScaleSearch(Search[SmoothedLayer]):
             self._points.margin, self._smoother.step, len(self._smoother.taps) // 2, self.margin
         )
 
-    def _believed(self, scatter: float) -> float:
+    def believed(self, scatter: float) -> float:
         """The noise at this scale over its prediction, given the scatter over the same."""
         likely = min(max(1, scatter / (1 + self._error)), scatter * (1 + self._error))
         if likely > self._reddest:

@@ -24,7 +24,7 @@ from polclean.errors import InputError
 from polclean.settings import CleanSettings
 
 #: Two estimates of σ agree if they are within this factor.
-_AGREEMENT = 1.1
+AGREEMENT = 1.1
 
 
 @dataclass(eq=False)
@@ -135,7 +135,7 @@ class PlaneNoise(Noise):
         source = max(peak - 2 * math.log(image.size) * sigma**2, 0)
         sidelobes = source * float(np.square(self._psf.pixels).mean())
         smooth = sigma > self._roughness.limit(image, pixels, weight, dof)
-        return None if smooth or sidelobes > (_AGREEMENT**2 - 1) * sigma**2 else sigma
+        return None if smooth or sidelobes > (AGREEMENT**2 - 1) * sigma**2 else sigma
 
     def follow_residual(self) -> None:
         """Let `sigma` be the noise that a fit sees: a known σ becomes its least value.
@@ -177,14 +177,14 @@ class PlaneNoise(Noise):
             self.scatter = scatter
             is_sky = self.is_covered or scatter > limit
             if self._follows and (given := self._from_noise_image):
-                self.thermal = given if is_sky or given < _AGREEMENT * sigma else None
+                self.thermal = given if is_sky or given < AGREEMENT * sigma else None
             if self.thermal and is_sky:
                 sigma = self.thermal
             elif self.thermal:
                 # The sidelobes of the brightest pixel are no error, since a fit will remove them.
                 sidelobes = float(power.max()) * self._psf.mean_square / self.dof
                 sigma = math.sqrt(max(sigma**2 - sidelobes, 0))
-                sigma = max(self.thermal, sigma / _AGREEMENT)
+                sigma = max(self.thermal, sigma / AGREEMENT)
             self.sigma = sigma
 
     def smoothness(self) -> tuple[float, float]:

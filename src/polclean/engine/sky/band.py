@@ -16,8 +16,9 @@ from polclean.errors import InputError
 from polclean.settings.quantities import check_frequencies
 
 SPEED_OF_LIGHT = 299_792_458.0
-#: With fewer channels, a source's depth cannot be told from the sidelobes of the RMSF.
-FEWEST_CHANNELS = 8
+FEWEST_CHANNELS = 2
+#: With fewer channels than this, nothing tells a depth from its alias, so only one is searched.
+_FEW_CHANNELS = 8
 #: A width in MHz is a millionth of the channels' spacing, and a true one is far above this part.
 _NARROWEST = 1e-5
 #: The step in depth times the rms of λ². It is about a quarter of the RMSF's width.
@@ -58,12 +59,14 @@ class Band:
             )
         squares = (SPEED_OF_LIGHT / hz) ** 2
         # There the widest channel has lost half of the signal, and sparse ones begin to alias.
-        reach = math.sqrt(3) / float((2 * squares * np.maximum(bandwidths, spacing) / hz).max())
+        covered = np.maximum(bandwidths, np.minimum(spacing, _to_nearest(hz)))
+        turn = math.sqrt(3) if len(hz) >= _FEW_CHANNELS else math.pi / 2
+        reach = turn / float((2 * squares * covered / hz).max())
         low, high = wanted or (-reach, reach)
         if max(-low, high) > reach:
             raise InputError(
                 f"`faraday_range` is {low:g} to {high:g} rad/m², but channels of "
-                f"{max(bandwidths.max(), spacing) / 1e6:.4g} MHz at {hz.min() / 1e6:.5g} MHz hold "
+                f"{covered[hz.argmin()] / 1e6:.4g} MHz at {hz.min() / 1e6:.5g} MHz hold "
                 f"only ±{math.floor(reach * 10) / 10:g}. Narrow it, or image narrower channels."
             )
         step = _STEP / float(squares.std())
@@ -130,6 +133,12 @@ class Band:
         for _ in range(20):
             level = math.sqrt(nsigma**2 + 2 * math.log1p(level * trials * math.sqrt(2 / math.pi)))
         return level
+
+
+def _to_nearest(hz: Array) -> Array:
+    distinct, places = np.unique(hz, return_inverse=True)
+    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    return np.minimum(gaps[:-1], gaps[1:])[places]
 
 
 def _frequencies(given: Sequence[float | None]) -> tuple[Array, float]:

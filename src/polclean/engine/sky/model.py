@@ -8,9 +8,12 @@ Those of P have depths, and those of Stokes I and V have terms.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.engine.sky.components import Components
@@ -76,7 +79,7 @@ class SkyModel:
             part["flux"] *= ways[powers] * shift ** (powers - term)
             part["term"] = term
             parts.append(part)
-        return replace(self, components=_merged(np.concatenate(parts)), reference=hz)
+        return replace(self, components=merged(np.concatenate(parts)), reference=hz)
 
     def fluxes(self, hz: float, width: float = 0.0) -> Array:
         """Each component's flux in a channel of this frequency and width, which are in Hz."""
@@ -86,47 +89,52 @@ class SkyModel:
         shape = np.exp(x * (rows["alpha"] + x * rows["curvature"]) + turn)
         return rows["flux"] * x ** rows["term"] * shape * loss
 
+    def at_sites(self, hz: float, width: float = 0.0) -> Array:
+        """The same, added up over the components that differ only in their spectra."""
+        (sites, site_of), fluxes = self._sites, self.fluxes(hz, width)
+        real, imaginary = (np.bincount(site_of, p, len(sites)) for p in (fluxes.real, fluxes.imag))
+        return real + 1j * imaginary
 
-class Canvas:
-    """Draws a model's components with any fluxes, cut to the pixels that are `allowed`."""
-
-    def __init__(self, sky: SkyModel, allowed: Array) -> None:
-        rows, self._allowed = sky.components, np.ascontiguousarray(allowed, bool)
-        places = np.stack([rows[name] for name in ("fwhm", "y", "x")], 1)
-        #: [site, (fwhm, y, x)], in order. Components that differ only in their spectra share one.
-        self._sites, site_of = np.unique(places, axis=0, return_inverse=True)
-        self._site_of = site_of.ravel()
-        self._points = Stencils(
-            self._sites[self._sites[:, 0] == 0, 1:], self._allowed, len(allowed)
-        )
-
-    def at_sites(self, fluxes: Array) -> Array:
-        """Add up the components' fluxes at each site."""
-        parts = (
-            np.bincount(self._site_of, p, len(self._sites)) for p in (fluxes.real, fluxes.imag)
-        )
-        return next(parts) + 1j * next(parts)
-
-    def draw(self, at_sites: Array, dtype: np.dtype) -> Array:
-        """Return an image in Jy/pixel."""
-        shape, widths = self._allowed.shape, self._sites[:, 0]
-        image = np.zeros(shape, np.result_type(dtype, np.complex64))
-        fluxes = at_sites.astype(image.dtype)
-        self._points.draw(fluxes[widths == 0], self._allowed, image)
+    def draw(self, at_sites: Array, allowed: Array, dtype: DTypeLike) -> Array:
+        """Return an image in Jy/pixel of the sites with these fluxes, cut to what is `allowed`."""
+        sites, allowed = self._sites[0], np.ascontiguousarray(allowed, bool)
+        image = np.zeros(allowed.shape, np.result_type(dtype, np.complex64))
+        fluxes, widths = at_sites.astype(image.dtype), sites[:, 0]
+        points = Stencils(sites[widths == 0, 1:], allowed, len(allowed))
+        points.draw(fluxes[widths == 0], allowed, image)
         with Workspace(1) as workspace:
             for fwhm in np.unique(widths[widths > 0]).tolist():
-                smoother = Smoother(fwhm, shape, image.real.dtype, workspace)
-                y, x = np.rint(self._sites[widths == fwhm, 1:].T / smoother.step).astype(np.intp)
-                centres = Components(y.copy(), x.copy(), fluxes[widths == fwhm])
-                smoother.draw(centres, self._allowed, image)
+                smoother = Smoother(fwhm, allowed.shape, image.real.dtype, workspace)
+                y, x = np.rint(sites[widths == fwhm, 1:].T / smoother.step).astype(np.intp)
+                smoother.draw(
+                    Components(y.copy(), x.copy(), fluxes[widths == fwhm]), allowed, image
+                )
         return image if np.dtype(dtype).kind == "c" else image.real.copy()
 
+    def added_to(self, model: Array, at_sites: Array) -> Array:
+        """Return a model image of this sky, with so much more flux at its sites."""
+        return model + self.draw(at_sites, model != 0, model.dtype)
 
-def _merged(rows: Array) -> Array:
-    """Add up the rows that differ only in their flux."""
-    keys = np.stack([rows[name] for name in COMPONENT.names or () if name != "flux"], 1)
-    _, first, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    merged, flux = rows[first], np.zeros(len(first), complex)
-    np.add.at(flux, places.ravel(), rows["flux"])
-    merged["flux"] = flux
-    return merged
+    @cached_property
+    def _sites(self) -> tuple[Array, Array]:
+        """[site, (fwhm, y, x)] in order, and the site of each component."""
+        first, site_of = _alike(self.components, ("fwhm", "y", "x"))
+        return np.stack([self.components[name][first] for name in ("fwhm", "y", "x")], 1), site_of
+
+
+def merged(rows: Array) -> Array:
+    """Add up the components that differ only in their flux."""
+    first, places = _alike(rows, [name for name in COMPONENT.names or () if name != "flux"])
+    distinct, flux = rows[first], np.zeros(len(first), complex)
+    np.add.at(flux, places, rows["flux"])
+    distinct["flux"] = flux
+    return distinct
+
+
+def _alike(rows: Array, names: Sequence[str]) -> tuple[Array, Array]:
+    """One row of each set that agrees in these columns, in their order; and each row's set."""
+    order = np.lexsort([rows[name] for name in reversed(names)])
+    begins = np.any([np.diff(rows[name][order], prepend=np.nan) != 0 for name in names], axis=0)
+    places = np.empty(len(rows), np.intp)
+    places[order] = np.cumsum(begins) - 1
+    return order[begins], places

@@ -53,7 +53,7 @@ class Sightlines:
         self._widths = band.widths.astype(real)[:, None]
         slope = (band.squares - self.origin) / self._rms
         bend = slope**2 - np.sum(weights * slope**3) * slope - 1
-        bend /= math.sqrt(np.sum(weights * bend**2))
+        bend /= max(math.sqrt(np.sum(weights * bend**2)), 1e-3)  # Two channels show none.
         self._shapes = np.array([slope, bend], real)[..., None]
 
     def lies_outside(

@@ -1,4 +1,4 @@
-"""A rough inverse of the Faraday fit's matrix, which makes conjugate gradients converge quickly."""
+"""A rough inverse of the fit's matrix, which makes conjugate gradients converge quickly."""
 
 import math
 
@@ -18,11 +18,11 @@ _RIDGE = 1e-3
 
 
 class Conditioner:
-    """It is exact for the depths of a lone site."""
+    """It is exact for the spectra of a lone site, if its envelope is flat."""
 
     def __init__(self, design: Design, channels: Channels, variance: Array) -> None:
-        band, self._free = channels.band, np.flatnonzero(variance)
-        depths, variance = design.depths[self._free], variance[self._free]
+        self._free = np.flatnonzero(variance)
+        depths, variance = design.indices[self._free], variance[self._free]
         # Depths that lie apart hardly meet, so each run of neighbours is a block of its own.
         begins = (np.diff(design.sites[self._free], prepend=-1) != 0) | (
             np.diff(depths, prepend=0) > 1
@@ -30,8 +30,7 @@ class Conditioner:
         places = np.arange(len(begins))
         begins |= (places - np.maximum.accumulate(places * begins)) % _LARGEST_BLOCK == 0
         self._starts = np.append(np.flatnonzero(begins), len(begins))
-        turns = np.multiply.outer(band.step * np.arange(_LARGEST_BLOCK), band.squares - band.origin)
-        rmsf = np.sum(channels.weights * np.exp(-2j * turns), axis=1)
+        rmsf = channels.basis.overlaps(_LARGEST_BLOCK, channels.weights)
         # A lone component takes this share of its residual. Overlapping ones divide it.
         share = np.zeros(len(design.sites), complex)
         share[self._free] = variance / (1 + variance)

@@ -1,8 +1,8 @@
-"""The Faraday clean: the multi-scale fit, with components that also have a depth.
+"""The clean of a band: the multi-scale fit, with components that also have spectra.
 
-A component has one complex amplitude for the whole band, where joined channels have one each. So
-it is found in F(φ), whose noise is that of the band. What is still significant in the channels
-after that fit, such as a bright source's ripple, is cleaned by the joined multi-scale clean.
+A component has one amplitude for the whole band, where joined channels have one each. So it is
+found at the noise of the band. What is still significant in the channels after that fit, such as a
+line or a bright source's ripple, is cleaned by the joined multi-scale clean.
 """
 
 import math
@@ -16,37 +16,53 @@ from polclean.engine.algorithms.fit.descent import Descent
 from polclean.engine.algorithms.fit.scale_selection import claim
 from polclean.engine.algorithms.multiscale import Multiscale
 from polclean.engine.algorithms.scales import Scale, survey
-from polclean.engine.algorithms.spectral.prior import DepthGaussians, DepthPoints, DepthPrior
-from polclean.engine.algorithms.spectral.search import Channels, DepthScale
+from polclean.engine.algorithms.spectral.design import Design, with_unit_rms
+from polclean.engine.algorithms.spectral.prior import (
+    SpectralGaussians,
+    SpectralPoints,
+    SpectralPrior,
+)
+from polclean.engine.algorithms.spectral.search import Channels, SpectralScale
 from polclean.engine.algorithms.spectral.solver import improve
 from polclean.engine.interface import Array, CleanResult, FaradayFit, KnownSky, StopReason
 from polclean.engine.result_warnings import ended_by_errors
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
-from polclean.engine.sky.band import SPEED_OF_LIGHT
-from polclean.engine.sky.model import COMPONENT, SkyModel
+from polclean.engine.sky.envelope import Envelopes
+from polclean.engine.sky.model import COMPONENT, SkyModel, merged
 from polclean.settings import REFIT_CYCLES, CleanSettings
 
 #: The level is at least that of this `nsigma`. Below it, the fit would follow the noise.
 _LEAST_NSIGMA = 3.0
 
 
-class DepthFit(Descent):
+class SpectralFit(Descent):
     """The fit of all channels at once, in which a component has one amplitude for them all."""
 
     settling = 5
 
-    def __init__(self, channels: Channels, tuning: Tuning, scales: Sequence[Scale]) -> None:
-        self._channels, count = channels, len(channels.band.depths)
-        own = [DepthScale(scale, channels) for scale in scales]
+    def __init__(
+        self, channels: Channels, tuning: Tuning, scales: Sequence[Scale], known: KnownSky
+    ) -> None:
+        self._channels, self._start, basis = channels, known.start, channels.basis
+        own = [SpectralScale(scale, channels) for scale in scales]
         super().__init__(channels.search, tuning, own, channels.psf)
         # The points are searched in any case, since they give the noise.
-        self._points = DepthScale(Scale(0.0, self.search), channels) if own[0].fwhm else own[0]
-        self._priors = [
-            DepthGaussians(scale, count) if scale.fwhm else DepthPoints(scale, count, channels.psf)
-            for scale in own
-        ]
+        self._points = SpectralScale(Scale(0.0, self.search), channels) if own[0].fwhm else own[0]
+        total, shape = known.total if channels.band else None, self.search.shape
+        envelopes = total and Envelopes(
+            total, basis.hz, basis.reference, shape, self._psf.lobe_width
+        )
+        self._priors: list[SpectralPrior] = []
+        for scale in own:
+            envelope = envelopes.of_scale(scale.fwhm, self.search.workspace) if envelopes else None
+            self._priors.append(
+                SpectralGaussians(scale, basis.count, envelope)
+                if scale.fwhm
+                else SpectralPoints(scale, basis.count, envelope, channels.psf)
+            )
         #: Whether a start model is to be fitted again and not added to, and whether it has been.
         self.refits = self.has_refitted = False
+        self._is_new, self._must_cycle = True, False
         #: The highest |F| of the last survey, in Jy.
         self.highest = math.inf
         #: The components now, and at the stopping rules' best state.
@@ -62,15 +78,37 @@ class DepthFit(Descent):
     def _survey(self) -> tuple[Peak, list[Peak]]:
         channels = self._channels
         peak, peaks = survey(self._points.search, self._scales)  # type: ignore[arg-type]
-        least = channels.band.level(_LEAST_NSIGMA, channels.weights) * channels.sigma
+        if self._is_new:  # Only now is the channels' noise known.
+            self._is_new = False
+            channels.settle_basis()
+        least = channels.basis.level(_LEAST_NSIGMA, channels.weights) * channels.sigma
         self._secure = self._lowest = max(channels.limit, least)
         self.highest = peak.flux
-        if self.refits and peak.flux > self._lowest:
-            self.refits, self.has_refitted = False, True
-            for plane in self.search.each():
-                plane.return_to(plane.model * ~plane.allowed)
+        if self.refits and (self._start or peak.flux > self._lowest):
+            self.refits, self.has_refitted, self._must_cycle = False, True, True
+            self._take_up_start()
             return self._survey()
         return peak, peaks
+
+    def _take_up_start(self) -> None:
+        """Replace the start model by its components, as nearly as this fit's can stand for them."""
+        channels = self._channels
+        start = self._start.referred_to(channels.basis.reference) if self._start else None
+        for prior in self._priors if start else ():
+            assert start
+            is_own = np.isclose(start.components["fwhm"], prior.scale.fwhm, rtol=1e-3)
+            rows, indices = channels.basis.placed(start.components[is_own])
+            prior.take(np.column_stack([rows["y"], rows["x"]]), indices, rows["flux"])
+            prior.amplitudes /= self._flux_per_amplitude(prior)
+        self.components = self.best = self._listed()
+        design = Design(channels, self._priors)
+        amplitudes = np.concatenate([prior.amplitudes for prior in self._priors])
+        for index, plane in enumerate(self.search.each()):
+            drawn = plane.draw(design.sources(amplitudes, index))
+            plane.return_to(drawn + plane.model * ~plane.allowed)
+
+    def is_done(self, peak: Peak) -> bool:
+        return not self._must_cycle and super().is_done(peak)
 
     def peak(self) -> Peak:
         peak = super().peak()
@@ -81,9 +119,9 @@ class DepthFit(Descent):
     def _refit(self, levels: Sequence[float]) -> float:
         concavity = (self._lowest / self._channels.sigma) ** 2
         for index, prior in enumerate(self._priors):
-            prior.renew(levels[index], concavity, partial(self._claim, index))
+            prior.renew(self._channels.basis, levels[index], concavity, partial(self._claim, index))
         moved = improve(self._channels, self._priors)
-        self.components = np.concatenate([self._listed(prior) for prior in self._priors])
+        self.components, self._must_cycle = self._listed(), False
         return moved * self._channels.sigma / self._level
 
     def _claim(self, index: int, pixels: Array) -> Array:
@@ -93,19 +131,27 @@ class DepthFit(Descent):
         won = claim(self._scales, index, self._psf, significant, pixels)
         return np.maximum(won, 0.5 * (self._settled > 2))
 
-    def _listed(self, prior: DepthPrior) -> Array:
-        channels, scale, present = self._channels, prior.scale, prior.amplitudes != 0
-        band, depths = channels.band, prior.depths[present]
-        rows = np.zeros(len(depths), COMPONENT)
-        rows["y"], rows["x"] = prior.places[prior.site_of[present]].T
-        rows["fwhm"], rows["depth"] = scale.fwhm, band.depths[depths]
-        seen = scale.usual_attenuation * band.sensitivity(band.depths, channels.weights)[depths]
-        rows["flux"] = prior.amplitudes[present] * channels.unit / seen
-        return rows
+    def _flux_per_amplitude(self, prior: SpectralPrior) -> Array:
+        """For each component, in Jy at the basis's reference."""
+        factor = np.full(len(prior.indices), self._channels.unit / prior.scale.usual_attenuation)
+        if prior.envelopes is not None:
+            factor *= np.exp(with_unit_rms(prior.envelopes, self._channels)[prior.site_of, 0])
+        return factor
+
+    def _listed(self) -> Array:
+        lists = []
+        for prior in self._priors:
+            rows, present = np.zeros(len(prior.indices), COMPONENT), prior.amplitudes != 0
+            (rows["y"], rows["x"]), rows["fwhm"] = prior.places[prior.site_of].T, prior.scale.fwhm
+            rows["flux"] = prior.amplitudes * self._flux_per_amplitude(prior)
+            if prior.envelopes is not None:
+                rows["alpha"], rows["curvature"] = prior.envelopes[prior.site_of].T
+            lists.append(self._channels.basis.listed(rows[present], prior.indices[present]))
+        return np.concatenate(lists)
 
 
-class Faraday(Multiscale):
-    """The fit in depth, and then the joined clean of what it has left."""
+class Spectral(Multiscale):
+    """The fit with spectra, and then the joined clean of what it has left."""
 
     def __init__(
         self, search: PlaneSearch, tuning: Tuning, settings: CleanSettings, known: KnownSky
@@ -115,14 +161,14 @@ class Faraday(Multiscale):
         #: Where errors of the response have ended the fit, the |F| that they left, in Jy.
         self._error_level = 0.0
         super().__init__(search, tuning)
-        self._depths = DepthFit(self._channels, tuning, self._scales)
-        # Between major cycles. The model's components are not known, and it may be improved.
-        self._depths.refits = settings.input_is_residual and (
+        self._spectra = SpectralFit(self._channels, tuning, self._scales, known)
+        # Between major cycles, the model may be improved.
+        self._spectra.refits = settings.input_is_residual and (
             settings.niter is None or settings.niter >= REFIT_CYCLES
         )
 
     def run(self, clean: Callable[[Algorithm], StopReason]) -> StopReason:
-        fit, search, channels = self._depths, self.search, self._channels
+        fit, search, channels = self._spectra, self.search, self._channels
         self.renew_weights()
         fit.begin()
         reason = clean(fit)
@@ -142,21 +188,13 @@ class Faraday(Multiscale):
         return reason
 
     def conclude(self, results: Sequence[CleanResult]) -> None:
-        channels, band = self._channels, self._channels.band
-        hz = tuple((SPEED_OF_LIGHT / np.sqrt(band.squares)).tolist())
-        reference = SPEED_OF_LIGHT / math.sqrt(band.origin)
-        sky = SkyModel(self._depths.components, reference, channels.sigma)
-        sky = sky.after(None if self._depths.has_refitted else self._known.start)
-        fit = FaradayFit(
-            sky.components,
-            band.origin,
-            channels.sigma,
-            hz,
-            self._range,
-            self._depths.has_refitted,
-        )
+        channels, fit, basis = self._channels, self._spectra, self._channels.basis
+        sky = SkyModel(merged(fit.components), basis.reference, channels.sigma)
+        sky = sky.after(None if fit.has_refitted else self._known.start)
+        hz, square = tuple(basis.hz.tolist()), sky.reference_square
+        depths = FaradayFit(sky.components, square, sky.noise, hz, self._range, fit.has_refitted)
         for result in results:
-            result.threshold, result.peak_residual = channels.limit, self._depths.highest
-            result.faraday, result.sky = fit, sky
+            result.threshold, result.peak_residual = channels.limit, fit.highest
+            result.sky, result.faraday = sky, depths if channels.band else None
             if self._error_level > channels.limit:
                 result.warnings.append(ended_by_errors(self._error_level))

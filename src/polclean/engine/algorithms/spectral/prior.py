@@ -1,8 +1,7 @@
-"""Which components of one scale are in the fit, at which depths, and the prior variance of each.
+"""Which components of one scale are in the fit, with which spectra, and the variance of each.
 
-The variance follows the amplitude as in the fit of one plane. A component also lends some to the
-depths beside it. Together they make a depth between two steps, a spectral index, or a thick layer.
-The components of one scale on one line of sight share a *site*.
+The variance follows the amplitude as in the fit of one plane, and a component lends some to other
+spectra of the basis. The components of one scale on one line of sight share a *site*.
 """
 
 import math
@@ -14,16 +13,17 @@ import numpy as np
 
 from polclean.engine.algorithms.fit.points import local_peaks, newton_step, tree_of, whitening
 from polclean.engine.algorithms.scales import Blobs, Scale
-from polclean.engine.algorithms.spectral.search import DepthScale
+from polclean.engine.algorithms.spectral.search import SpectralScale
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.plane import PlaneState
+from polclean.engine.sky.bases import Basis
 from polclean.engine.sky.components import Components, Drawable
+from polclean.engine.sky.envelope import Envelope
 from polclean.engine.sky.interpolation import PointSources, Stencils
 
-#: The share of a component's power that counts for each neighbour: in depth, and for a Gaussian
-#: on the sky.
-_IN_DEPTH, _ON_THE_SKY = 0.15, 0.15
+#: The share of a Gaussian's power that counts for each neighbour on the sky.
+_ON_THE_SKY = 0.15
 #: A component with less variance than this, in units of σ², is dropped.
 _NEGLIGIBLE = 0.03
 #: A newcomer is taken to be this part of the level, plus what it stands above it.
@@ -58,27 +58,43 @@ class PointSites:
         return self.stencils.read(image, plane.allowed)
 
 
-class DepthPrior(ABC):
-    #: The share of power that counts for each neighbour along y, x and depth.
-    _shares: tuple[float, float, float]
+class SpectralPrior(ABC):
+    #: The share of power that counts for each neighbour on the sky.
+    _share: float
 
-    def __init__(self, scale: DepthScale, depths: int) -> None:
-        self.scale, self._count = scale, depths
+    def __init__(self, scale: SpectralScale, count: int, envelope: Envelope | None) -> None:
+        """The basis has `count` spectra. All of them are multiplied by the `envelope`."""
+        self.scale, self._count, self._envelope = scale, count, envelope
         self._put(np.empty(0, np.intp))
         #: In units of σ², and of the channels' `unit`.
         self.variance, self.amplitudes = np.empty(0), np.empty(0, complex)
 
     def _put(self, support: Array) -> None:
-        #: Each component as pixel · depths + depth, in order.
+        #: Each component as pixel · count + the index of its spectrum, in order.
         self._support = support
-        pixels, self.depths = np.divmod(support, self._count)
+        pixels, self.indices = np.divmod(support, self._count)
         #: Each site's flat index on the scale's grid, and each component's site.
         self.pixels, self.site_of = np.unique(pixels, return_inverse=True)
+        #: [site, (alpha, curvature)], or None if all are flat.
+        self.envelopes = self._envelope.at(self._centres) if self._envelope else None
+
+    @property
+    def _centres(self) -> Array:
+        return np.stack(np.divmod(self.pixels, self.scale.search.shape[1]), 1) * self.scale.step
 
     @property
     def places(self) -> Array:
         """[site, (y, x)] in the image's pixels."""
-        return np.stack(np.divmod(self.pixels, self.scale.search.shape[1]), 1) * self.scale.step
+        return self._centres
+
+    def take(self, places: Array, indices: Array, amplitudes: Array) -> Array:
+        """Begin with these components, each on its nearest site. Return the pixel of each."""
+        shape = self.scale.search.shape
+        cells = np.rint(places / self.scale.step).astype(np.intp).clip(0, np.subtract(shape, 1))
+        pixels = cells[:, 0] * shape[1] + cells[:, 1]
+        support, self.amplitudes = _summed([pixels * self._count + indices], [amplitudes])
+        self._put(support)
+        return pixels
 
     @abstractmethod
     def sites(self) -> GaussianSites | PointSites:
@@ -88,7 +104,9 @@ class DepthPrior(ABC):
     def _candidates(self, bar: float) -> tuple[Array, Array]:
         """The pixels of more power than `bar` that ask for a component, and the site for each."""
 
-    def renew(self, level: float, concavity: float, claim: Callable[[Array], Array]) -> None:
+    def renew(
+        self, basis: Basis, level: float, concavity: float, claim: Callable[[Array], Array]
+    ) -> None:
         """Admit what stands above `level` Jy, as far as `claim` has it, and weigh all anew.
 
         What is dropped stays for one cycle with no variance, for the solver to take it out.
@@ -106,7 +124,7 @@ class DepthPrior(ABC):
         keys, ratio = _summed(
             [self._support, lower, lower + (part > 0)], [ratio, seed * (1 - part), seed * part]
         )
-        keys, ratio = self._spread(keys[ratio > 0], ratio[ratio > 0])
+        keys, ratio = self._spread(basis, keys[ratio > 0], ratio[ratio > 0])
         variance = np.sqrt(ratio) + concavity * ratio
         kept = (variance > _NEGLIGIBLE) & layer.allowed.take(keys // self._count, mode="wrap")
         present = self.amplitudes != 0
@@ -116,9 +134,9 @@ class DepthPrior(ABC):
         self.amplitudes = np.zeros(len(support), complex)
         self.amplitudes[np.searchsorted(support, old)] = amplitudes
 
-    def _spread(self, keys: Array, power: Array) -> tuple[Array, Array]:
-        shape = (*self.scale.search.shape, self._count)
-        for axis, share in enumerate(self._shares):
+    def _spread(self, basis: Basis, keys: Array, power: Array) -> tuple[Array, Array]:
+        shape, share = (*self.scale.search.shape, self._count), self._share
+        for axis in (0, 1):
             if share:
                 stride = math.prod(shape[axis + 1 :])
                 along = keys // stride % shape[axis]
@@ -127,13 +145,21 @@ class DepthPrior(ABC):
                     [keys, keys[back] - stride, keys[on] + stride],
                     [power * (1 - 2 * share), power[back] * share, power[on] * share],
                 )
-        return keys, power
+        indices, receivers, powers = keys % self._count, [], []
+        for offset, shares in basis.lent(indices):
+            lent = power * shares
+            # Less than this could not bring a component in, even with others.
+            inside = (indices + offset >= 0) & (indices + offset < self._count)
+            inside &= lent > (_NEGLIGIBLE**2 / 100 if offset else 0)
+            receivers.append(keys[inside] + offset)
+            powers.append(lent[inside])
+        return _summed(receivers, powers)
 
 
-class DepthGaussians(DepthPrior):
+class SpectralGaussians(SpectralPrior):
     """Gaussians of one width, on a grid."""
 
-    _shares = _ON_THE_SKY, _ON_THE_SKY, _IN_DEPTH
+    _share = _ON_THE_SKY
 
     def sites(self) -> GaussianSites:
         y, x = np.divmod(self.pixels, self.scale.search.shape[1])
@@ -144,20 +170,29 @@ class DepthGaussians(DepthPrior):
         return pixels, pixels
 
 
-class DepthPoints(DepthPrior):
+class SpectralPoints(SpectralPrior):
     """Points. A site is known by the pixel where it was found, and moves to where it fits best."""
 
-    _shares = 0.0, 0.0, _IN_DEPTH
+    _share = 0.0
 
-    def __init__(self, scale: DepthScale, depths: int, psf: Psf) -> None:
-        super().__init__(scale, depths)
+    def __init__(
+        self, scale: SpectralScale, count: int, envelope: Envelope | None, psf: Psf
+    ) -> None:
+        super().__init__(scale, count, envelope)
         self._to_lobe = whitening(psf)
         #: [pixel, (y, x)]: where the site of each pixel lies from it.
         self._offsets = np.zeros((math.prod(scale.search.shape), 2), np.float32)
 
     @property
     def places(self) -> Array:
-        return super().places + self._offsets[self.pixels]
+        return self._centres + self._offsets[self.pixels]
+
+    def take(self, places: Array, indices: Array, amplitudes: Array) -> Array:
+        pixels = super().take(places, indices, amplitudes)
+        order = np.argsort(np.abs(amplitudes))  # Of points that share a pixel, the brightest leads.
+        centres = np.stack(np.divmod(pixels, self.scale.search.shape[1]), 1)
+        self._offsets[pixels[order]] = (places - centres)[order]
+        return pixels
 
     def sites(self) -> PointSites:
         return PointSites(self._stencils(self.places))
@@ -175,14 +210,14 @@ class DepthPoints(DepthPrior):
         new, homes = ~np.isin(pixels, self.pixels), pixels.copy()
         self._offsets[pixels[new]] = offsets[new]
         if len(self.pixels) and len(pixels):
-            known = np.column_stack([(self.places @ self._to_lobe)[self.site_of], self.depths / 4])
+            known = np.column_stack([(self.places @ self._to_lobe)[self.site_of], self.indices / 4])
             asked = np.column_stack([centres @ self._to_lobe, layer.places.take(pixels) / 4])
             distance, nearest = tree_of(known).query(asked)
             homes = np.where(distance < _NEAR, self.pixels[self.site_of[nearest]], pixels)
         return pixels, homes
 
     def move(self, force: Array, size: Array, left: Array, sigma: float) -> None:
-        """One step of Newton's method on the places, which all depths and channels share.
+        """One step of Newton's method on the places, which all spectra and channels share.
 
         For each site, over the channels: the mean of Re conj(flux) ∇R, the rms flux, and how
         much of its spectrum is left in R.
@@ -190,7 +225,7 @@ class DepthPoints(DepthPrior):
         step = newton_step(self.places, self._to_lobe, force, size, left, sigma**2)
         offsets = (self._offsets[self.pixels] + step).astype(np.float32)
         # At the edge of the mask a point would lose pixels, and so it stays where it is.
-        free = self._stencils(super().places + offsets).is_free
+        free = self._stencils(self._centres + offsets).is_free
         self._offsets[self.pixels[free]] = offsets[free]
 
 
@@ -211,5 +246,5 @@ def _summed(keys: list[Array], values: list[Array]) -> tuple[Array, Array]:
     order = np.argsort(joined, kind="stable")  # Quick, since each list is nearly in order.
     starts = np.flatnonzero(np.diff(joined[order], prepend=-1))
     if not len(starts):
-        return joined, np.empty(0)
+        return joined, np.empty(0, np.result_type(*values))
     return joined[order[starts]], np.add.reduceat(np.concatenate(values)[order], starts)

@@ -1,8 +1,8 @@
-"""The search over position, scale and depth.
+"""The search over position, scale and spectrum.
 
-At each scale, the layer that is searched holds the highest |F(φ)| of each line of sight. So the
-Faraday cube is never kept, and whatever `Search` knows of masks, noise maps and the edge guard
-holds here too.
+At each scale, the layer that is searched holds the highest |F(φ)| of each line of sight, or for
+Stokes I the mean of the channels. So the Faraday cube is never kept, and whatever `Search` knows of
+masks, noise maps and the edge guard holds here too.
 """
 
 import math
@@ -16,10 +16,11 @@ from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.sharing.team import Team
 from polclean.engine.significance.layer import Layer
-from polclean.engine.significance.noise import sample_pixels
-from polclean.engine.significance.plane_noise import Noise
+from polclean.engine.significance.noise import SAMPLES, Roughness, robust_sigma, sample_pixels
+from polclean.engine.significance.plane_noise import AGREEMENT, Noise
 from polclean.engine.significance.search import PlaneSearch, Search, Threshold
 from polclean.engine.sky.band import Band
+from polclean.engine.sky.bases import Basis, FaradayDepths, SmoothSpectrum
 from polclean.settings import CleanSettings
 
 #: Pixels along each side of a PSF's rim, from which its likeness between channels is judged.
@@ -34,9 +35,10 @@ class Channels:
     def __init__(self, search: PlaneSearch, settings: CleanSettings) -> None:
         self.search, self.team = search, search.team
         self.threshold = search.threshold
-        self.band = Band.of(
-            self.team.all_of(plane.channel for plane in search.planes), settings.faraday_range
-        )
+        channels = self.team.all_of(plane.channel for plane in search.planes)
+        self._hz = np.array([hz for hz, _ in channels], float)
+        #: For P. Stokes I and V have none.
+        self.band = Band.of(channels, settings.faraday_range) if search.planes[0].dof == 2 else None
         #: Sidelobes that no channel shows can stand out in F, so the edge guard goes by its
         #: prediction. But a major cycle has taken away those of the start model.
         self.is_residual = settings.input_is_residual
@@ -48,9 +50,18 @@ class Channels:
         self.coherence = _coherence(search) if search.margin.size else 1.0
         #: The mean of the channels' PSFs, as far as its sidelobes tell.
         self.psf = _mean_psf(search)
+        self.roughness = Roughness(self.psf, search.shape[1])
         #: The noise of F that is measured, over the one that follows from the channels'.
         self.noise_excess = 1.0
         self.weigh()
+        self.settle_basis()
+
+    def settle_basis(self) -> None:
+        """Scale the spectra by the present weights. They must not change once amplitudes exist."""
+        self.basis_weights = weights = self.weights
+        self.basis: Basis = (
+            FaradayDepths(self.band, weights) if self.band else SmoothSpectrum(self._hz, weights)
+        )
 
     def weigh(self) -> None:
         """Weight the channels by their present noise."""
@@ -67,7 +78,7 @@ class Channels:
     @property
     def nsigma(self) -> float:
         """The user's own, allowing for the depths that are searched."""
-        return self.band.level(self.threshold.nsigma, self.weights)
+        return self.basis.level(self.threshold.nsigma, self.weights)
 
     @property
     def limit(self) -> float:
@@ -75,16 +86,15 @@ class Channels:
         return Threshold(self.threshold.flux, self.nsigma).at(self.sigma)
 
 
-class DepthLayer(Layer):
-    """The highest |F| of each line of sight at one scale, which has the noise of `Channels`."""
+class BandLayer(Layer):
+    """What the whole band shows at one scale. It has the noise of `Channels`."""
 
-    dof = 2
     derived = ("residual", "places")
 
     def __init__(self, channels: Channels, layers: Sequence[Layer]) -> None:
         self._channels, self._layers = channels, layers
         first, team = layers[0], channels.team
-        self.workspace, self.unit = first.workspace, channels.unit
+        self.workspace, self.unit, self.dof = first.workspace, channels.unit, first.dof
         self.residual = np.zeros(first.shape, first.dtype)
         #: Where each peak lies, in steps from the band's first depth.
         self.places = np.zeros(first.shape, np.float32)
@@ -96,13 +106,12 @@ class DepthLayer(Layer):
             measured |= layer.noise.weight > 0
             self.workspace.storage.release()
         usable = np.broadcast_to(team.add_up(measured), self.shape)
-        samples = sample_pixels(usable, max(NOISE_VALUES // len(channels.weights), 256))
-        self.noise = Noise(self.residual, 2, 1.0, weight, samples)
+        count = max(NOISE_VALUES // len(channels.weights), 256) if channels.band else SAMPLES
+        self.noise = Noise(self.residual, self.dof, 1.0, weight, sample_pixels(usable, count))
 
-    @property
-    def attenuation(self) -> float:
+    def attenuation(self, weights: Array) -> float:
         """How much smoothing to this scale lowers the noise of F."""
-        return math.sqrt(np.sum(self._channels.weights * self._attenuations**2))
+        return math.sqrt(np.sum(weights * self._attenuations**2))
 
     def weight_of(self, index: int, rows: slice = slice(None)) -> Array:
         """The weight of one of this member's channels in these rows, or in all as one row."""
@@ -126,8 +135,7 @@ class DepthLayer(Layer):
         channels, team, space = self._channels, self._channels.team, self.workspace
         weight = self.noise.weight
         units = np.array([layer.unit for layer in self._layers]) / self.unit
-        factors = (units * self._attenuations[channels.own] / self.attenuation).astype(self.real)
-        samples, values, weights = self.noise.samples, [], []
+        factors = units * self._attenuations[channels.own] / self.attenuation(channels.weights)
         if len(weight) > 1:
             weight.fill(0)
         for index, layer in enumerate(self._layers):
@@ -135,34 +143,59 @@ class DepthLayer(Layer):
                 layer.smooth()
             if len(weight) > 1:
                 weight += self.weight_of(index)
+            space.storage.release()
+        if len(weight) > 1:
+            self.allowed = team.add_up(weight) > 0
+        factors = factors.astype(self.real)
+        scatter = self._in_depth(channels.band, factors) if channels.band else self._mean(factors)
+        return scatter * self.unit / channels.predicted
+
+    def _mean(self, factors: Array) -> float:
+        """It is made outside the mask too, where the noise is measured."""
+        channels, mean, total = self._channels, np.zeros(self.shape, self.real), np.zeros(())
+        for layer, share, factor in zip(
+            self._layers, channels.weights[channels.own], factors, strict=True
+        ):
+            weight = layer.noise.weight * self.real.type(share)
+            mean += layer.residual.real * (weight * factor)
+            total = total + weight
+            self.workspace.storage.release()
+        total = channels.team.add_up(np.array(np.broadcast_to(total, self.shape), self.real))
+        self.residual[:] = np.divide(channels.team.add_up(mean), total, out=mean, where=total > 0)
+        #: The weight of each sample.
+        self.sampled = total.take(self.noise.samples)
+        return robust_sigma(mean.take(self.noise.samples) ** 2 * self.sampled, 1)
+
+    def _in_depth(self, band: Band, factors: Array) -> float:
+        channels, team, space = self._channels, self._channels.team, self.workspace
+        weight, samples, values, weights = self.noise.weight, self.noise.samples, [], []
+        for index, layer in enumerate(self._layers):
             # The noise is measured outside the mask too.
             own = channels.weights[channels.own][index] * layer.noise.weight_at(samples)
             weights.append(np.broadcast_to(own, samples.shape))
             values.append(layer.residual.take(samples) * own * factors[index])
             space.storage.release()
-        if len(weight) > 1:
-            self.allowed = team.add_up(weight) > 0
 
         def read(index: int, rows: slice) -> Array:
             own = self.weight_of(index, rows) * factors[index]
             return self._layers[index].residual[rows] * (own if len(own) > 1 else own.max())
 
         found = np.empty((2, *self.shape), self.real)
-        highest(channels.band, channels.weights, channels.own, read, found, space, team)
+        highest(band, channels.weights, channels.own, read, found, space, team)
         heights, self.places[:] = found
         self.residual[:] = np.divide(heights, weight, out=heights, where=weight > 0)
 
         total = team.add_up(np.sum(weights, axis=0))
         even = np.concatenate(team.gather(np.array(values, self.dtype))) / np.sqrt(total)
-        sparse = Synthesis(channels.band.sparse, channels.weights, self.real)
-        return sparse.scatter(even.astype(self.dtype)) * self.unit / channels.predicted
+        sparse = Synthesis(band.sparse, channels.weights, self.real)
+        return sparse.scatter(even.astype(self.dtype))
 
 
-class DepthSearch(Search[DepthLayer]):
+class SpectralSearch(Search[BandLayer]):
     """The search at one scale. All scales have the noise and the threshold of the points."""
 
     def __init__(self, channels: Channels, scale: Scale) -> None:
-        self.layer = DepthLayer(channels, scale.search.planes)
+        self.layer = BandLayer(channels, scale.search.planes)
         # Every member has the whole of this layer.
         super().__init__([self.layer], channels.threshold, channels.search.margin.size > 0, Team())
         self._channels, self._in_channels, self._is_points = channels, scale.search, not scale.fwhm
@@ -189,8 +222,11 @@ class DepthSearch(Search[DepthLayer]):
         # The channels' own σ has a floor, which keeps a noiseless image from a clean without end.
         scatter = max(self.layer.renew(), 0.5)
         if self._is_points:
-            channels.noise_excess = scatter
-        self.noise_excess = scatter / channels.noise_excess
+            channels.noise_excess = scatter if channels.band else self._excess_in_mean(scatter)
+        elif channels.band:
+            self.noise_excess = scatter / channels.noise_excess
+        elif isinstance(self._in_channels, ScaleSearch):
+            self.noise_excess = self._in_channels.believed(scatter / channels.noise_excess)
         # The planes' margin is a sum over the channels, each in units of its own σ².
         variance = (channels.predicted / channels.unit) ** 2 / len(channels.weights)
         if isinstance(self._in_channels, ScaleSearch):
@@ -198,9 +234,22 @@ class DepthSearch(Search[DepthLayer]):
         # A wide component's flux adds up over its area, and its sidelobes move less with frequency.
         self.margin[:] = self._in_channels.margin * (variance * channels.coherence * self._area)
 
+    def _excess_in_mean(self, scatter: float) -> float:
+        """The mean has no empty depths to show its noise, so it is judged as one plane is."""
+        channels, layer = self._channels, self.layer
+        to_ratio, samples = layer.unit / channels.predicted, layer.noise.samples
+        limit = channels.roughness.limit(layer.residual, samples, layer.sampled, 1) * to_ratio
+        is_covered = any(channels.team.all_of(p.noise.is_covered for p in channels.search.planes))
+        if is_covered or scatter > limit:
+            return 1.0
+        # The sidelobes of the brightest pixel are no error, since the fit will remove them.
+        peak = float(np.abs(layer.residual.take(samples)).max(initial=0)) * to_ratio
+        left = max(scatter**2 - peak**2 * channels.search.typical.psf.mean_square, 0)
+        return max(math.sqrt(left) / AGREEMENT, 1.0)
 
-class DepthScale(Scale):
-    """A scale whose search is over depth. `in_channels` is the one that draws its components."""
+
+class SpectralScale(Scale):
+    """A scale whose search is of the whole band. `in_channels` is the one that draws its components."""
 
     def __init__(self, in_channels: Scale, channels: Channels) -> None:
         self.fwhm, self.area, self.smoother = (
@@ -209,8 +258,8 @@ class DepthScale(Scale):
             in_channels.smoother,
         )
         self.of_point = in_channels.of_point
-        self.in_channels = in_channels
-        self.depths = DepthSearch(channels, in_channels)
+        self.in_channels, self._channels = in_channels, channels
+        self.depths = SpectralSearch(channels, in_channels)
         self.search = self.depths  # type: ignore[assignment]
 
     @property
@@ -219,7 +268,7 @@ class DepthScale(Scale):
 
     @property
     def usual_attenuation(self) -> float:  # type: ignore[override]
-        return self.depths.layer.attenuation
+        return self.depths.layer.attenuation(self._channels.basis_weights)
 
 
 def _attenuation(layer: Layer) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from polclean.engine.algorithms.fit.gradients import ConjugateGradients
 from polclean.engine.algorithms.spectral.conditioner import Conditioner
 from polclean.engine.algorithms.spectral.design import Design, InChannel
-from polclean.engine.algorithms.spectral.prior import DepthPoints, DepthPrior
+from polclean.engine.algorithms.spectral.prior import SpectralPoints, SpectralPrior
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 
@@ -24,7 +24,7 @@ _GRADIENTS = ConjugateGradients(steps=4, longest=4.0, tolerance=0.1)
 _PRECISION = 0.1
 
 
-def improve(channels: Channels, priors: Sequence[DepthPrior]) -> float:
+def improve(channels: Channels, priors: Sequence[SpectralPrior]) -> float:
     """Step towards the solution. Return the rms change of the residual at the components, in σ."""
     variance = np.concatenate([prior.variance for prior in priors])
     start = np.concatenate([prior.amplitudes for prior in priors])
@@ -39,8 +39,8 @@ def improve(channels: Channels, priors: Sequence[DepthPrior]) -> float:
     change, gained = _GRADIENTS.solve(design.apply, condition, variance, gradient, enough)
     change[dropped] = -start[dropped]
     changes = [(design, change)]
-    amplitudes = np.split(start + change, np.cumsum([len(prior.depths) for prior in priors]))
-    if isinstance(points := priors[0], DepthPoints) and points.amplitudes.any():
+    amplitudes = np.split(start + change, np.cumsum([len(prior.indices) for prior in priors]))
+    if isinstance(points := priors[0], SpectralPoints) and points.amplitudes.any():
         before = Design(channels, [points])
         points.move(*_pull(channels, before, points), sigma)
         changes += [(before, -amplitudes[0]), (Design(channels, [points]), amplitudes[0])]
@@ -55,8 +55,8 @@ def improve(channels: Channels, priors: Sequence[DepthPrior]) -> float:
     return math.sqrt(gained / max(condition.count, 1)) / sigma
 
 
-def _pull(channels: Channels, design: Design, points: DepthPoints) -> tuple[Array, Array, Array]:
-    """What `DepthPoints.move` needs to know of the residual."""
+def _pull(channels: Channels, design: Design, points: SpectralPoints) -> tuple[Array, Array, Array]:
+    """What `SpectralPoints.move` needs to know of the residual."""
     stencils, sums = points.sites().stencils, np.zeros((len(points.pixels), 5))
     for index, plane in enumerate(channels.search.each()):
         flux, unit = design.fluxes(points.amplitudes, index), plane.unit / channels.unit
