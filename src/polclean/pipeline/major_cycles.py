@@ -116,8 +116,7 @@ class Group:
             result = channel.result
             left = result.residual if result and self._is_on_trial else channel.residual.image
             done = self._history[-1].iterations if self._history else 0
-            allowed = result.mask if result else None
-            models[plane] = Model(channel.model, left, self.sky, allowed, done)
+            models[plane] = Model(channel.model, left, self.sky, done)
         return models
 
     def minor_cycle(self) -> bool:
@@ -126,6 +125,7 @@ class Group:
         result = self.channels[self.planes[0]].result
         has_room = target.niter is None or target.niter >= REFIT_CYCLES
         afresh = bool(self._chances > 0 and has_room and result and result.choice.get("refit"))
+        afresh &= not self.sky  # A fit with spectra always fits its components again.
         self._clean(target, afresh)
         if self.step.iterations:
             self._is_on_trial = True
@@ -211,9 +211,12 @@ class Group:
         def counted(point: Progress) -> Progress:
             return replace(point, iterations=done + point.iterations)
 
+        settings = replace(target.applied(self.control.settings), edge_guard=self._is_guarded)
+        if (last := self.channels[self.planes[0]].result) and last.sky:  # It is taken up again.
+            settings = replace(settings, scales=last.choice["scales"])
         results = engine.clean_joined(
             self._observations(target, afresh),
-            replace(target.applied(self.control.settings), edge_guard=self._is_guarded),
+            settings,
             lambda point: cycling.progress(counted(point)),
             cycling.storage if self.control.settings.joins_channels else None,
             cycling.sitting,
@@ -248,7 +251,10 @@ class Group:
                     found, observation.psf, self.control.settings.threads
                 )
             return replace(
-                observation, dirty=dirty, start_model=model, noise=scale and scale * noise
+                observation,
+                dirty=dirty,
+                start_model=model,
+                noise=scale * noise if scale else observation.noise,
             )
 
         return map(one, self.planes, self._first_noises)

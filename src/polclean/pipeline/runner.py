@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from polclean import __version__, engine
@@ -45,11 +46,16 @@ def run_with(
     if orders is not None:
         deprecated.warn_of_orders()
     try:
+        reporter = Reporter(progress, log, settings.quiet)
+        inputs: Inputs
         if isinstance(settings, RunSettings) and settings.vis:
-            inputs: Inputs = find_visibilities(settings := with_absolute_paths(settings))
+            settings, inputs = find_visibilities(
+                with_absolute_paths(settings),
+                partial(resources.plan, settings, tasks=1),
+                lambda done: reporter.advance(Stage("weights", done)),
+            )
         else:
             inputs = find_inputs(settings := with_absolute_paths(Settings.from_settings(settings)))
-        reporter = Reporter(progress, log, settings.quiet)
         return _Cleaning(settings, inputs, reporter, orders, on_plane).execute()
     except (MemoryError, OSError) as error:
         if isinstance(error, MemoryError) or error.errno == errno.ENOMEM:
@@ -109,9 +115,6 @@ class _Cleaning:
             isinstance(self.inputs, VisibilityInputs) and isinstance(self.settings, RunSettings)
         ):
             return Observations(self.settings, self.inputs)
-        self.inputs = self.inputs.weighted(
-            self.settings.stokes, lambda done: self.reporter.advance(Stage("weights", done))
-        )
         return GriddedObservations(self.settings, self.inputs, self.resources.spare)
 
     def _already_done(self) -> dict[str, Any] | None:
@@ -194,8 +197,8 @@ class _Cleaning:
             f"polclean {__version__}: {self.settings.stokes} of {self.inputs.name}, "
             f"{nx} × {ny} pixels" + f", {channels}" * self.is_cube
         )
-        if account := self.inputs.account():
-            self.reporter.say(account)
+        for line in self.inputs.news():
+            self.reporter.say(line)
         for warning in (*self.inputs.warnings, *warnings, *self.resources.warnings):
             self.reporter.warn(warning)
         if (target := targets.image or targets.export) and target.is_common:

@@ -161,11 +161,13 @@ class CleanSettings(ParameterSet):
         "Search the noise-weighted Σ|P|² of all channels, and take amplitudes per channel.",
         "cubes",
     )
-    faraday: bool = parameter(
-        False,
+    faraday: bool | None = parameter(
+        None,
         "bool",
-        "Clean a cube in position and Faraday depth together, down to the noise of the whole band.",
+        "Fit spectra, down to the noise of the whole band: Faraday depths for P, and smooth ones "
+        "for I and V.",
         "cubes",
+        unset="only for a wide band from vis, with no channels_out",
     )
     faraday_range: tuple[float, ...] | None = parameter(
         None,
@@ -174,7 +176,7 @@ class CleanSettings(ParameterSet):
         "cubes",
         unit="rad/m²",
         check=_check_range,
-        unset="all that the channels can hold",
+        unset="all that a cube's channels hold; up to ±1000 for a wide band in one plane",
     )
     input_is_residual: bool = parameter(
         False,
@@ -200,29 +202,38 @@ class CleanSettings(ParameterSet):
     @property
     def joins_channels(self) -> bool:
         """Whether all channels are cleaned with one search."""
-        return self.join_channels or self.faraday
+        return self.join_channels or bool(self.faraday)
 
-    def _meaningless_combinations(self) -> list[tuple[bool, str]]:
-        covariance = self.noise_model == "covariance"
-        not_with_faraday = {
+    @property
+    def may_fit_spectra(self) -> bool:
+        return bool(self.faraday)
+
+    @property
+    def against_spectra(self) -> list[str]:
+        """The settings that a fit with spectra cannot be combined with."""
+        given = {
             f"algorithm={self.algorithm}": self.algorithm not in ("auto", "multiscale"),
             "mode=separate": self.mode == "separate",
             "refit=False": self.refit is False,
-            "noise_model=covariance": covariance,
+            "noise_model=covariance": self.noise_model == "covariance",
             "deep_nsigma": self.deep_nsigma is not None,
             "join_channels": self.join_channels,
         }
+        return [name for name, is_given in given.items() if is_given]
+
+    def _meaningless_combinations(self) -> list[tuple[bool, str]]:
+        covariance = self.noise_model == "covariance"
         return [
             *(
                 (
-                    given and self.faraday,
+                    bool(self.faraday),
                     f"`{name}` cannot be combined with `faraday`, which is one multi-scale fit of "
                     "Q + iU in all channels.",
                 )
-                for name, given in not_with_faraday.items()
+                for name in self.against_spectra
             ),
             (
-                self.faraday_range is not None and not self.faraday,
+                self.faraday_range is not None and not self.may_fit_spectra,
                 "`faraday_range` needs `faraday`.",
             ),
             (

@@ -332,7 +332,7 @@ class Settings(CleanSettings):
                     ("faraday_cube", self.faraday_cube),
                 )
             ),
-            (self.faraday_cube and not self.faraday, "`faraday_cube` needs `faraday`."),
+            (self.faraday_cube and not self.may_fit_spectra, "`faraday_cube` needs `faraday`."),
             (
                 "fraction" in _words(self.maps) and not self._has_total_intensity,
                 f"`maps` asks for the fraction, {self._lack_of_total_intensity}",

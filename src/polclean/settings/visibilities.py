@@ -148,12 +148,13 @@ class ImagingSettings(ParameterSet):
         "visibilities",
         check=parse_width,
     )
-    channels_out: int = parameter(
-        1,
+    channels_out: int | None = parameter(
+        None,
         "int",
         "Planes across the band. They share the channels equally, but span no wide gap.",
         "visibilities",
         within="[1, 1e6]",
+        unset="one, with the spectra modelled if the band is wide",
     )
 
 
@@ -205,6 +206,11 @@ class RunSettings(CommandSettings, ImagingSettings):
         yield from super().idle()
         if self.weighting != "briggs" and self.robust != self.declaration("robust").default:
             yield f"`robust` has no effect with `weighting={self.weighting}`."
+
+    @property
+    def may_fit_spectra(self) -> bool:
+        is_open = bool(self.vis) and self.channels_out is None and self.faraday is None
+        return bool(self.faraday) or is_open
 
     def _meaningless_combinations(self) -> list[tuple[bool, str]]:
         given = [n for n, one in self.parameters().items() if getattr(self, n) != one.default]

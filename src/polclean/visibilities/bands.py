@@ -1,5 +1,6 @@
 """The planes across the band: which channels each holds, and at what frequency its data lie."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,8 @@ from polclean.visibilities.rows import Array
 #: A plane keeps its nominal frequency if its data lie within this part of its width of it. An even
 #: axis is worth that much, since more programs can read one.
 _NEAR = 0.02
+#: A plane may pass its limit by this factor, so that a limit of two channels holds two.
+_ROUNDING = 1.02
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class Subband:
     width: float
     #: The frequency and the width of one even channel that has the plane's mean and variance of λ².
     equivalent: tuple[float, float]
+    #: The sum of its samples' own weights, if that is known.
+    weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,31 @@ class Spectrum:
             for first, size, many in zip(edges, sizes, planes, strict=False)
             for n in range(many)
         ]
+
+    def extent(self, widths: Array, weights: Array) -> float:
+        """The sum of these widths over the channels with weight. Overlapping ones count once."""
+        return float((widths * self._own_shares())[weights > 0].sum())
+
+    def grouped(self, widths: Array, limit: float, weights: Array) -> list[Subband]:
+        """Planes of as many channels as have these `widths` within the limit, gaps included."""
+        scales = widths / np.where(self.widths > 0, self.widths, np.inf)
+        steps = np.diff(self.frequencies) * (scales[:-1] + scales[1:]) / 2
+        places, starts = np.cumsum([0, *steps]), self._channel_starts().tolist()
+        edges = [0]
+        for start, stop in itertools.pairwise(starts[1:]):
+            span = places[stop - 1] - places[edges[-1]] + (widths[edges[-1]] + widths[stop - 1]) / 2
+            if not 0 < span <= limit * _ROUNDING:
+                edges.append(start)
+        shares = [slice(*ends) for ends in itertools.pairwise([*edges, starts[-1]])]
+        return [
+            replace(self._band(share, own / own.max() if own.any() else None), weight=own.sum())
+            for share, own in ((share, weights[share]) for share in shares)
+        ]
+
+    def _own_shares(self) -> Array:
+        """The part of each channel that the one before it does not cover."""
+        apart = np.diff(self.frequencies, prepend=-np.inf)
+        return np.minimum(apart / np.maximum(self.widths, 1e-30), 1)
 
     def _channel_starts(self) -> Array:
         """Where each channel begins among the frequencies, and where the last ends.

@@ -1,7 +1,7 @@
 """One plane's dirty image, PSF and residuals, from rows that are held or read again."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,12 +52,32 @@ class Residual:
     misfit: float
 
 
+@dataclass(frozen=True)
+class Term:
+    """A part of a model that changes within a plane: `image` times each channel's factor."""
+
+    #: In Jy/pixel.
+    image: Array
+    #: In Hz, rising.
+    frequencies: Array
+    factors: Array
+
+    def at(self, hz: Array) -> Array:
+        return self.factors[np.searchsorted(self.frequencies, hz)].astype(np.float32)
+
+    def accuracy(self, model: Array, of_model: float) -> float:
+        """What gives it the absolute error of the model."""
+        return float(np.clip(of_model * _norm(model) / (_norm(self.image) or 1), of_model, _ROUGH))
+
+
 @dataclass
 class _Batch:
     """As many samples as are gridded at once, with their imaging weights."""
 
     samples: Samples
     differences: Differences
+    #: Each sample's frequency, as [row, channel] or for all rows as [1, channel].
+    hz: Array
     #: The latest model, and its visibilities.
     last: tuple[Array, Array] | None = None
 
@@ -79,21 +99,26 @@ class Imager:
         memory: float = math.inf,
         threads: int = 1,
         report: Reporter = lambda step, done: None,
+        whole: "Imager | None" = None,
     ) -> None:
+        """A plane that is a part of a `whole` one gives its samples the weights they have there."""
         self._selection, self._band, self.stokes, self.grid = selection, band, stokes, grid
         self._threads, self._report = threads, report
         self._room = room(grid, memory)
         self._gridders: list[Gridder] = []
         self._removed: list[Array] = []
         self._keep: Callable[[Any], Any] = lambda arrays: arrays
-        self._weighting = Weighting(grid, settings)
+        self._weighting: Weighting = whole._weighting if whole else Weighting(grid, settings)
+        self._owns_weighting, self._has_weight = not whole, np.zeros(len(stokes), bool)
         #: Σ g and Σ g²/w for each set of weights, where g is the imaging weight.
         self._sums = np.zeros((2, 0))
         self._size, self._has_hands, self._w_phase = 0, False, 0.0
         most, wide = selection.most_samples(band), Gridder(grid.doubled)
         self._share = _DIFFERENCES / max(most, 1)
         held: list[tuple[Samples, Neighbours]] = []
-        for samples, triples in self._read(self._weighting.count):
+        prepare = self._weighting.drop_too_long if whole else self._weighting.count
+        for samples, triples in self._read(prepare):
+            self._has_weight |= samples.weights.any(axis=(1, 2))
             self._size += samples.weights[0].size
             self._has_hands |= samples.hands is not None
             self._w_phase = max(self._w_phase, wide.w_phase(samples.uvw, samples.frequencies))
@@ -101,13 +126,24 @@ class Imager:
             if self._size > self._room:
                 held.clear()
             report("reading", self._size / most)
-        self._weighting.finish()
+        if not whole:
+            self._weighting.finish()
         self._held = None if self.streams else list(self._gather(_drained(held)))
 
     def keep_with(self, keep: Callable[[Any], Any]) -> None:
         """Pass all that is held between images through `keep`, which may move it to a file."""
-        self._keep = keep
-        self._weighting.table, self._held = keep((self._weighting.table, self._held))
+        self._keep, self._held = keep, keep(self._held)
+        if self._owns_weighting:
+            self._weighting.table = keep(self._weighting.table)
+
+    def drop_samples(self) -> None:
+        """Read them again for any later image."""
+        self._held = None
+
+    @property
+    def channels(self) -> tuple[Array, Array]:
+        """Their frequencies and widths."""
+        return self._selection.channels_of(self._band)
 
     @property
     def streams(self) -> bool:
@@ -125,7 +161,12 @@ class Imager:
 
     @property
     def is_blank(self) -> bool:
-        return not self._weighting.has_weight
+        return not self._has_weight.all()
+
+    @property
+    def weight(self) -> float:
+        """The sum of the imaging weights, once an image has been made."""
+        return float(self._sums[0].mean())
 
     @property
     def has_w_term(self) -> bool:
@@ -173,8 +214,9 @@ class Imager:
         model: Array | None = None,
         accuracy: float = SINGLE_ACCURACY,
         model_accuracy: float = SINGLE_ACCURACY,
+        terms: Sequence[Term] = (),
     ) -> Residual:
-        """Image the visibilities less those of `model`, which is in Jy/pixel.
+        """Image the visibilities less those of `model`, which is in Jy/pixel, and of its `terms`.
 
         The accuracies are relative: to the residual itself, and to the model. The image has the
         model's shape, which may be other than the grid's.
@@ -189,6 +231,9 @@ class Imager:
                 values = samples.values.copy()
             else:
                 values = samples.values - self._follow(gridder, batch, model, model_accuracy)
+                for term in terms:
+                    own = term.accuracy(model, model_accuracy)
+                    values -= self._predict(gridder, samples, term.image, own) * term.at(batch.hz)
             for index in range(count):
                 meter.add(batch.differences, index, values[index])
                 weights = samples.weights[index % len(samples.weights)]
@@ -203,6 +248,29 @@ class Imager:
         total, variance = self._sums
         image = _as_complex(images) if count == 2 else images[0]
         return Residual(image, meter.sigma(variance / total**2), float((misfits / total).sum()))
+
+    def subband_residuals(
+        self, model: Array | None, edges: Sequence[float]
+    ) -> list[tuple[Array, float]]:
+        """Return rough images of what a model leaves between these frequencies, with weights."""
+        gridder, count = self._gridder(self.grid), len(self.stokes)
+        images = np.zeros((len(edges) + 1, count, *self.grid.shape), np.float32)
+        sums = np.zeros((len(images), count))
+        for batch in self._batches("spectra"):
+            samples, parts = batch.samples, np.searchsorted(edges, batch.hz, "right")
+            values = samples.values
+            if model is not None:
+                values = values - self._follow(gridder, batch, model, SINGLE_ACCURACY)
+            for part in np.unique(parts):
+                weights = samples.weights * (parts == part)
+                images[part] += _image(gridder, samples, values * weights, _ROUGH / 10)
+                sums[part] += weights.sum(axis=(1, 2), dtype=float)
+        means = (
+            (image / own[:, None, None], own)
+            for image, own in zip(images, sums, strict=True)
+            if own.all()
+        )
+        return [(_as_complex(mean) if count == 2 else mean[0], own.mean()) for mean, own in means]
 
     def remove(self, model: Array) -> None:
         """Take a model of any shape out of the data for good."""
@@ -220,6 +288,8 @@ class Imager:
         if batch.last and batch.last[0].shape == model.shape:
             change, values = model - batch.last[0], batch.last[1]
             ratio = _norm(model) / (_norm(change) or math.inf)
+            if not change.any():
+                return values
             if ratio > 1:
                 values += self._predict(
                     gridder, batch.samples, change, min(accuracy * ratio, _ROUGH)
@@ -281,7 +351,9 @@ class Imager:
             inverse = np.divide(weights, own, np.zeros(own.shape), where=own > 0, dtype=float)
             sums += [weights.sum(axis=(1, 2), dtype=float), (weights * inverse).sum(axis=(1, 2))]
             samples.weights = weights
-            waiting.append(_Batch(samples, Differences.of(triples, own, weights)))
+            waiting.append(
+                _Batch(samples, Differences.of(triples, own, weights), samples.frequencies[None])
+            )
             size += own[0].size
         self._sums = sums
         if waiting:
@@ -293,7 +365,9 @@ def _join(batches: list[_Batch]) -> _Batch:
     parts, differences = [b.samples for b in batches], [b.differences for b in batches]
     batches.clear()
     starts = np.cumsum([0] + [part.weights[0].size for part in parts])
+    hz = parts[0].frequencies[None]
     if not all(np.array_equal(part.frequencies, parts[0].frequencies) for part in parts):
+        hz = np.concatenate([np.tile(part.frequencies, len(part.uvw)) for part in parts])[:, None]
         parts = [
             Samples(
                 (part.uvw[:, None] * part.frequencies[:, None]).reshape(-1, 3),
@@ -318,6 +392,7 @@ def _join(batches: list[_Batch]) -> _Batch:
             hands,
         ),
         Differences.joined(differences, starts),
+        hz,
     )
 
 

@@ -157,17 +157,19 @@ class Selection:
             )
         #: FITS's name for the frame of the frequencies.
         self.spectral_frame = frames[0] if frames else "TOPOCENT"
-        self._spectrum = _spectrum_of(self.parts)
-        if settings.channels_out > (count := len(self._spectrum.frequencies)):
+        self.spectrum = _spectrum_of(self.parts)
+        if (wanted := settings.channels_out or 1) > (count := len(self.spectrum.frequencies)):
             raise InputError(
                 f"`channels_out` is {settings.channels_out}, but {self.name} has {count} channels."
             )
         #: The whole band, and the planes that it is divided into.
-        (self.band,), self.bands = map(self._spectrum.divide, (1, settings.channels_out))
+        (self.band,), self.bands = map(self.spectrum.divide, (1, wanted))
+        #: Of each of the spectrum's channels. They are all 1 until `weighted` has read the data.
+        self.channel_weights = np.ones(count)
 
     def weighted(self, report: Callable[[float], None]) -> "Selection":
         """A copy whose planes lie where flags and weights put them. This reads the data."""
-        frequencies, most, done = self._spectrum.frequencies, self.most_samples(self.band), 0
+        frequencies, most, done = self.spectrum.frequencies, self.most_samples(self.band), 0
         if len(self.bands) == len(frequencies):
             return self
         weights = np.zeros(len(frequencies))
@@ -176,8 +178,19 @@ class Selection:
             np.add.at(weights, at, samples.weights.sum(axis=1, dtype=float).mean(axis=0))
             report((done := done + samples.weights[0].size) / most)
         other = copy.copy(self)
-        other.bands = self._spectrum.weighted(self.bands, weights)
+        other.bands, other.channel_weights = self.spectrum.weighted(self.bands, weights), weights
         return other
+
+    def in_planes(self, bands: list[Subband]) -> "Selection":
+        other = copy.copy(self)
+        other.bands = bands
+        return other
+
+    def channels_of(self, band: Subband) -> tuple[Array, Array]:
+        """The frequencies and the widths of a plane's channels."""
+        hz = self.spectrum.frequencies
+        inside = (hz >= band.lowest) & (hz <= band.highest)
+        return hz[inside], self.spectrum.widths[inside]
 
     def require(self, stokes: str) -> None:
         """Refuse unless every window has the correlations for `stokes`: QU, I or V."""

@@ -35,10 +35,6 @@ class Weighting:
         """Whether Q and U have the same weights."""
         return len(self.table) == 1
 
-    @property
-    def has_weight(self) -> bool:
-        return bool(self.table.any(axis=1).all())
-
     def drop_too_long(self, samples: Samples) -> None:
         """Take the weight from samples whose fringes the pixels would alias."""
         if (outside := self._grid.aliases(samples.uvw, samples.frequencies)) is not None:

@@ -11,17 +11,20 @@ from pathlib import Path
 
 import numpy as np
 
+from polclean.engine.interface import Array
 from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
 from polclean.pipeline.execution import snapshots
 from polclean.pipeline.execution.identity import Identity
 from polclean.pipeline.inputs.input_set import Plane
-from polclean.pipeline.products.records import Finished
+from polclean.pipeline.products.records import BandMaps, Finished
 from polclean.pipeline.products.staging import remove
 
 _MANIFEST = "run.json"
-_ARRAYS = [field.name for field in fields(Finished) if field.name not in ("record", "sky")]
+_ARRAYS = [field.name for field in fields(Finished) if field.name not in ("record", "sky", "maps")]
+#: Begins the names of the arrays of `Finished.maps`.
+_MAPS = "maps."
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,10 @@ class Checkpoints:
 
     def save(self, finished: Finished) -> None:
         arrays = {name: getattr(finished, name) for name in _ARRAYS}
-        arrays["record"] = np.frombuffer(json.dumps(finished.record).encode(), np.uint8)
+        arrays["record"] = _as_array(finished.record)
+        if maps := finished.maps:
+            arrays |= {_MAPS + key: array for key, array in maps.arrays.items()}
+            arrays["maps"] = _as_array(maps.account)
         if sky := finished.sky:
             arrays |= {"components": sky.components, "sky": np.array([sky.reference, sky.noise])}
         path = self._path(finished.plane)
@@ -96,7 +102,9 @@ class Checkpoints:
                 fit = record["faraday"]
                 figures = SPEED_OF_LIGHT / math.sqrt(fit["reference_m2"]), fit["noise_jy"]
             sky = SkyModel.of(components, *map(float, figures))
-        return Finished(record, **arrays, sky=sky)
+        own = {k.removeprefix(_MAPS): arrays.pop(k) for k in list(arrays) if k.startswith(_MAPS)}
+        maps = BandMaps(own, json.loads(arrays.pop("maps").tobytes())) if own else None
+        return Finished(record, **arrays, sky=sky, maps=maps)
 
     def load_each(self, planes: Sequence[Plane]) -> Iterator[Finished]:
         """The next plane is read while the caller writes the last."""
@@ -109,6 +117,10 @@ class Checkpoints:
 
     def _path(self, plane: Plane) -> Path:
         return self.folder / f"{plane.channel:06d}-{plane.stokes}.npz"
+
+
+def _as_array(record: object) -> Array:
+    return np.frombuffer(json.dumps(record).encode(), np.uint8)
 
 
 def _holds_work(folder: Path) -> bool:

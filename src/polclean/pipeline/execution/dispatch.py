@@ -129,5 +129,7 @@ class Execution:
             yield task, None
 
     def _accept(self, finished: Finished, earlier: bool = False) -> None:
+        if finished.sky and finished.plane.stokes == "I":
+            self.job = replace(self.job, total=finished.sky)
         self.deliver(finished)
         self.reporter.finished(finished.record, earlier)

@@ -9,12 +9,15 @@ from typing import Any
 
 from polclean import __version__
 from polclean.pipeline.products.records import strict
-from polclean.settings import OPERATIONAL, Settings
+from polclean.settings import OPERATIONAL, RunSettings, Settings
 
 _VERSION = "polclean's version"
 #: The defaults that each release had and this one has not. What a release stored does not say
 #: whether a value was given, so it stands both for itself and for today's default.
-FORMER_DEFAULTS: dict[str, dict[str, Any]] = {"0.1.0": {"normalisation": "flat-sky"}, "0.2.0": {}}
+FORMER_DEFAULTS: dict[str, dict[str, Any]] = {
+    "0.1.0": {"normalisation": "flat-sky"},
+    "0.2.0": {"faraday": False, "channels_out": 1},
+}
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Identity:
         A setting that came later is left out while it is at its default.
         """
         former, settings = FORMER_DEFAULTS.get(version, {}), dict(self.settings)
-        for name, declared in Settings.parameters().items():
+        for name, declared in RunSettings.parameters().items():
             if settings.get(name, ...) != strict(declared.default):
                 continue
             if name not in stored:

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +14,19 @@ from polclean import __version__, engine
 from polclean.engine import CleanResult, InMemory, Observation, Progress, Sitting, Storage
 from polclean.engine.array_checks import is_blank
 from polclean.engine.interface import KnownSky
+from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
 from polclean.images import Beam
-from polclean.pipeline import beams, deprecated, outliers
+from polclean.pipeline import beams, deprecated
 from polclean.pipeline.execution import mistake_warnings
-from polclean.pipeline.execution.storage import FileStorage, kept
+from polclean.pipeline.execution.storage import FileStorage
+from polclean.pipeline.imaging import Imaging
 from polclean.pipeline.inputs import primary_beam
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
-from polclean.pipeline.major_cycles import Cycling
 from polclean.pipeline.measurements.gridded import GriddedObservations
-from polclean.pipeline.measurements.visibilities import Visibilities
-from polclean.pipeline.products import records, restoration
+from polclean.pipeline.products import band_maps, records, restoration
+from polclean.pipeline.products.cleaned_band import WorkingResults
 from polclean.pipeline.products.records import Finished
 from polclean.pipeline.products.restoration import Targets
 from polclean.pipeline.progress import Advance, Stage
@@ -40,6 +40,7 @@ class Loaded:
     plane: Plane
     beam: Beam | None
     record: dict[str, Any]
+    working: WorkingResults | None = None
 
 
 @dataclass
@@ -65,6 +66,8 @@ class Job:
     #: Where joined channels are kept if memory cannot hold them.
     scratch: Path | None = None
     orders: deprecated.Orders | None = None
+    #: The components of Stokes I, once it is cleaned, whose spectrum those of P follow.
+    total: SkyModel | None = None
     #: For joined channels: the workers that hold the others, and who keeps the clean's state.
     sitting: Sitting = field(default_factory=Sitting)
 
@@ -99,12 +102,22 @@ class Job:
                 try:
                     finished = self._conclude(entry, result)
                     finished.sky, sky = sky, None
+                    if entry.working and finished.image is not None:
+                        self._map(finished, entry.working, storage)
                     yield finished
                 except Exception as error:
                     errors[entry.plane] = self._excuse(error, self._files)
                 storage.release()
         for plane, reason in errors.items():
             yield self.failed(plane, reason)
+
+    def _map(self, finished: Finished, working: WorkingResults, storage: Storage) -> None:
+        """Working planes are not written, so their maps are made while they are still here."""
+        band = working.band(self.observations, finished.record, self.settings.threads)
+        header, stokes = self.observations.header, finished.plane.stokes
+        finished.maps = band_maps.measure(
+            band, stokes, finished.sky, self.settings, header, storage
+        )
 
     def pass_through(self, plane: Plane) -> Finished:
         """An uncleaned Stokes plane. It keeps a start model only if the input lacks its flux."""
@@ -147,7 +160,8 @@ class Job:
             return self._cycle(self.observations, observations, loaded, progress, storage)
         # The response of images is exact, so one minor cycle is all that they need.
         settings = self.sitting.team.gather(self._engine_settings(planes))[0]
-        return engine.clean_joined(observations, settings, progress, storage, self.sitting)
+        known = KnownSky(total=self.total)
+        return engine.clean_joined(observations, settings, progress, storage, self.sitting, known)
 
     def _cycle(
         self,
@@ -157,35 +171,15 @@ class Job:
         progress: Advance,
         storage: Storage,
     ) -> list[CleanResult]:
-        measurement, results = Visibilities(storage), {}
+        imaging = Imaging(source, self.settings, self.total, progress, storage)
         for observation in observations:
-            plane = loaded[-1].plane
-            if (made := source.gridded[plane]) and not is_blank(observation.dirty):
-                made.imager.keep_with(partial(kept, storage))
-                made, observation = kept(storage, (made, observation))
-                measurement.add(plane, made.imager, observation, made.dirty, made.psf_error)
-                source.gridded[plane] = made
-            else:
-                (results[plane],) = engine.clean_joined([observation], self.settings, None, storage)
-            storage.release()
-        sitting = replace(self.sitting, team=self.sitting.team.those_who(bool(measurement.planes)))
-        if measurement.planes:
-            # The wider grid is not in the plan of memory, so it needs the half that samples leave.
-            has_room = outliers.memory_to_search(source.inputs.grid) <= source.spare
-            group, accounts = outliers.cycle_without_outliers(
-                measurement,
-                Cycling(self.settings, storage=storage, sitting=sitting, progress=progress),
-                KnownSky(),
-                source.settings.major_cycles,
-                source.settings.outliers and has_room,
-                lambda line: progress(Stage(line)),
-            )
-            results |= zip(group.planes, group.results(), strict=True)
-            for entry in loaded:
-                account = accounts.get(entry.plane, {})
-                entry.record["warnings"] += account.pop("warnings", [])
-                entry.record |= account
-        return [results[entry.plane] for entry in loaded]
+            imaging.add(loaded[-1].plane, observation)
+        cleaned = imaging.clean(self.sitting)
+        for entry in loaded:
+            account, entry.working = cleaned[entry.plane].record, cleaned[entry.plane].working
+            entry.record["warnings"] += account.pop("warnings", [])
+            entry.record |= account
+        return [cleaned[entry.plane].result for entry in loaded]
 
     def _engine_settings(self, planes: Sequence[Plane]) -> Settings:
         """As in moscsdi, no pixel of a MIRIAD mosaic is left above a threshold given in Jy.

@@ -127,6 +127,10 @@ class Inputs:
         """What was chosen for the user, if anything."""
         return ""
 
+    def news(self) -> list[str]:
+        """The lines that tell the user of that."""
+        return []
+
     def work(self, planes: int) -> int:
         """The size of the job, in pixels to clean."""
         return planes * math.prod(self.header.shape)

@@ -2,22 +2,37 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from polclean.engine import memory_needed
+from polclean.errors import InputError
 from polclean.images import Header
 from polclean.images.axes import frequency_axis
 from polclean.images.header import Provenance
-from polclean.pipeline.inputs import checks
+from polclean.pipeline.inputs import checks, component_tables
 from polclean.pipeline.inputs.finding import refuse_unless_cube, with_companions
 from polclean.pipeline.inputs.input_set import Inputs, Spans
 from polclean.pipeline.inputs.sources import Source
+from polclean.pipeline.inputs.wide_band import (
+    WorkingPlanes,
+    at_reference,
+    spectra_matter,
+    working_planes,
+)
 from polclean.settings import RunSettings, Settings
 from polclean.settings.quantities import format_angle
-from polclean.visibilities import Grid, Selection, check_model_column, choose_grid, least_memory
+from polclean.visibilities import (
+    Grid,
+    Imager,
+    Selection,
+    check_model_column,
+    choose_grid,
+    least_memory,
+)
 from polclean.visibilities.imaging import BYTES_PER_SAMPLE
 
 #: Bytes per pixel that a plane keeps through its cycles: two PSFs of twice the size, the dirty
@@ -33,6 +48,10 @@ class VisibilityInputs(Inputs):
 
     selection: Selection
     grid: Grid
+    #: If the products have one plane, and the spectra within it are modelled.
+    working: WorkingPlanes | None = None
+    #: The tables of the start model's components, by what they are of.
+    start_tables: dict[str, str] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -59,7 +78,9 @@ class VisibilityInputs(Inputs):
 
     def weighted(self, stokes: str, report: Callable[[float], None]) -> "VisibilityInputs":
         """These inputs, with each plane at the frequency of its unflagged data."""
-        selection = self.selection.weighted(report)
+        return self.of_selection(self.selection.weighted(report), stokes)
+
+    def of_selection(self, selection: Selection, stokes: str) -> "VisibilityInputs":
         dirty, psf = _sources(selection, self.grid, stokes)
         return replace(self, dirty=dirty, psf=psf, selection=selection)
 
@@ -67,13 +88,13 @@ class VisibilityInputs(Inputs):
         return image_header(self.selection, self.grid, stokes, [channel])
 
     def paths(self) -> list[str]:
-        return sorted({*super().paths(), *self._files})
+        return sorted({*super().paths(), *self._files, *self.start_tables.values()})
 
     def stamped(self) -> list[str]:
         """Saving the model does not make these other data."""
         parts = self.selection.parts
         stored = [str(path) for part in parts for path in part.file.stored_in(part.column)]
-        return [*super().paths(), *stored]
+        return [*super().paths(), *stored, *self.start_tables.values()]
 
     def sources(self) -> Iterator[tuple[str, Source]]:
         return (pair for pair in super().sources() if pair[0] not in ("image", "psf"))
@@ -100,6 +121,17 @@ class VisibilityInputs(Inputs):
             f"MHz, with cells of {cell}."
         ) + "".join(f" {note}" for note in self.selection.notes)
 
+    def news(self) -> list[str]:
+        if not self.working:
+            return [self.account()]
+        (low, high), hz = self.working.depths, self.selection.bands[0].centre
+        return [
+            self.account(),
+            f"The band is wide, so spectra are fitted in {len(self.working.of('QU'))} planes, with "
+            f"depths from {low:g} to {high:g} rad/m². The images are the sky at "
+            f"{hz / 1e6:.6g} MHz.",
+        ]
+
     def work(self, planes: int) -> int:
         samples = self.selection.most_samples(self.selection.band)
         return _PIXEL_WORK * super().work(planes) + _SAMPLE_WORK * samples
@@ -111,7 +143,8 @@ class VisibilityInputs(Inputs):
     def joined_bytes(self, settings: Settings, itemsize: int) -> int:
         """As much again is left free, for the gridder and the search for outliers."""
         samples = BYTES_PER_SAMPLE * self.selection.most_samples(self.selection.band)
-        return 2 * (sum(self._bytes(settings, itemsize)) * len(self.channels) + samples)
+        planes = len(self.working.of("QU") if self.working else self.channels)
+        return 2 * (sum(self._bytes(settings, itemsize)) * planes + samples)
 
     def _bytes(self, settings: Settings, itemsize: int) -> tuple[int, int]:
         """What a plane takes in the engine, and what it keeps beside that through its cycles."""
@@ -124,8 +157,13 @@ class VisibilityInputs(Inputs):
         return [str(part.file.path) for part in self.selection.parts]
 
 
-def find_visibilities(settings: RunSettings) -> VisibilityInputs:
-    """Describe the files and choose the grid, or raise InputError if they cannot be imaged."""
+def find_visibilities(
+    settings: RunSettings, check_memory: Callable[[Inputs], object], report: Callable[[float], None]
+) -> tuple[RunSettings, VisibilityInputs]:
+    """Describe the files, and choose the grid and the planes, or raise InputError.
+
+    Also returns the settings with what they left to the data: whether spectra are fitted.
+    """
     # One cross hand mixes Q with U, which standard CLEAN cannot follow.
     selection = Selection(settings.vis or (), settings, single_hands=settings.mode == "complex")
     for stokes in set(settings.stokes) & set("IV"):
@@ -137,7 +175,8 @@ def find_visibilities(settings: RunSettings) -> VisibilityInputs:
     inputs = VisibilityInputs(dirty, psf, separate=False, selection=selection, grid=grid)
     inputs = with_companions(inputs, settings)
     checks.refuse_mismatched_images(inputs)
-    refuse_unless_cube(inputs, settings)
+    is_one_plane = settings.may_fit_spectra and settings.channels_out is None
+    refuse_unless_cube(inputs, replace(settings, faraday=None) if is_one_plane else settings)
     warnings = [*selection.warnings, *selection.zero_warnings(settings.stokes), *settings.idle()]
     if settings.save_model and "I" not in settings.stokes:
         warnings += [
@@ -146,7 +185,39 @@ def find_visibilities(settings: RunSettings) -> VisibilityInputs:
             for part in selection.parts
             if "MODEL_DATA" not in part.file.columns
         ]
-    return replace(inputs, warnings=tuple(warnings))
+    check_memory(inputs)
+    inputs = replace(inputs, warnings=tuple(warnings)).weighted(settings.stokes, report)
+    if is_one_plane:
+        settings, inputs = _with_spectra(settings, inputs)
+    if settings.faraday and inputs.start_model:
+        tables = component_tables.beside(inputs.start_model["Q"].paths[0])
+        inputs = replace(inputs, start_tables=tables)
+    return settings, inputs
+
+
+def _with_spectra(
+    settings: RunSettings, inputs: VisibilityInputs
+) -> tuple[RunSettings, VisibilityInputs]:
+    """Choose the working planes, if spectra are asked for, or matter and can be fitted."""
+    selection, grid, threads = inputs.selection, inputs.grid, settings.threads or 0
+    is_asked = settings.faraday or settings.faraday_range or settings.faraday_cube
+    is_idle = settings.niter == 0 and not inputs.start_model
+    imager = partial(
+        Imager, selection, selection.band, "QU", grid, settings, least_memory(grid), threads
+    )
+    if not is_asked and (
+        settings.against_spectra or is_idle or not spectra_matter(selection, imager)
+    ):
+        return settings, inputs
+    if working := working_planes(selection, grid, settings):
+        selection = selection.in_planes([at_reference(selection.bands[0], working)])
+        inputs = replace(inputs.of_selection(selection, settings.stokes), working=working)
+        return replace(settings, faraday=True, faraday_range=working.depths), inputs
+    if is_asked:
+        raise InputError(
+            f"`faraday` needs data at two or more frequencies, and {inputs.name} has one."
+        )
+    return settings, inputs
 
 
 def _sources(selection: Selection, grid: Grid, stokes: str) -> tuple[dict[str, Source], Source]:

@@ -22,9 +22,8 @@ class Model:
     image: Array | None
     #: The residual that it leaves, as far as that is known.
     residual: Array
-    #: The components that give it a spectrum within the plane, and the pixels that they may cover.
+    #: The components that give it a spectrum within the plane.
     sky: SkyModel | None = None
-    allowed: Array | None = None
     #: The iterations that have made it.
     iterations: int = 0
 

@@ -1,6 +1,7 @@
 """`Observations` whose dirty images and PSFs are gridded when they are asked for."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from polclean.engine import Gaussian, Observation, StokesPsfs, fit_beam
 from polclean.engine.instrument.beam import FWHM_PER_SIGMA
 from polclean.engine.interface import Array
+from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
 from polclean.images import Beam
 from polclean.images.beam import usable_beam
 from polclean.pipeline import beams
+from polclean.pipeline.inputs import component_tables
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import FLAT_NOISE
@@ -21,7 +24,7 @@ from polclean.pipeline.measurements.visibilities import response_of
 from polclean.pipeline.products.restoration import blanked_like
 from polclean.settings import RunSettings
 from polclean.settings.quantities import format_angle
-from polclean.visibilities import Imager, Residual, least_memory
+from polclean.visibilities import Imager, Residual, Subband, least_memory
 from polclean.visibilities.gridding import SINGLE_ACCURACY
 from polclean.visibilities.imaging import Reporter
 
@@ -79,6 +82,47 @@ class GriddedObservations(Observations):
 
     def unload(self) -> None:
         self.gridded.clear()
+
+    def start_sky(self, stokes: str) -> SkyModel | None:
+        """The components of the start model, if it is of a run that fitted spectra."""
+        path = self.inputs.start_tables.get(stokes)
+        has_image = stokes[0] in self.inputs.start_model
+        return component_tables.read(path, self.header) if path and has_image else None
+
+    def working_planes(
+        self, plane: Plane, whole: Observation, sky: SkyModel | None, threads: int | None
+    ) -> Iterator[tuple[Subband, Gridded, Observation]]:
+        """Grid the parts of a wide band that have data. They share the weights of the whole."""
+        gridded, inputs = self.gridded[plane], self.inputs
+        assert gridded and inputs.working
+        gridded.imager.drop_samples()
+        memory, bands = least_memory(inputs.grid) + self.spare, inputs.working.of(plane.stokes)
+        for band in bands:
+            arguments = inputs.selection, band, plane.stokes, inputs.grid, self.settings
+            imager = Imager(*arguments, memory, threads or 0, whole=gridded.imager)
+            if imager.is_blank:
+                continue
+            dirty, response = imager.residual(), response_of(imager.psf(flat=True))
+            # A σ that the user gives is that of the whole band.
+            factor = math.sqrt(gridded.imager.weight / imager.weight)
+            if dirty.noise and gridded.dirty.noise:
+                factor = dirty.noise / gridded.dirty.noise
+            (hz, width), model = band.equivalent, whole.start_model
+            if sky and model is not None:
+                frequencies = inputs.start_model[plane.parameters[0]].header.frequencies
+                then = sky.at_sites(frequencies[0] if frequencies else sky.reference)
+                model = sky.added_to(np.nan_to_num(model), sky.at_sites(hz, width) - then)
+            observation = replace(
+                whole,
+                dirty=np.where(np.isnan(whole.dirty), whole.dirty, dirty.image),
+                psf=response,
+                noise_map=None if whole.noise_map is None else whole.noise_map * factor,
+                noise=self.settings.noise and self.settings.noise * factor,
+                start_model=model,
+                frequency=hz,
+                bandwidth=width,
+            )
+            yield band, Gridded(imager, dirty, [], response, gridded.psf_error), observation
 
     def dirty(self, channel: int = 0, stokes: str = "QU") -> Array:
         if gridded := self.gridded.get(Plane(channel, stokes)):

@@ -9,14 +9,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from polclean.engine import InMemory, Observation, StokesPsfs, Storage
 from polclean.engine.interface import Array
+from polclean.engine.sky.model import SkyModel
 from polclean.pipeline.execution.storage import kept
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.measurements.base import Measurement, Model, peak_of
 from polclean.visibilities import Imager, Residual
 from polclean.visibilities.gridding import SINGLE_ACCURACY
+from polclean.visibilities.imaging import Term
 
 #: Single precision holds no more than this range below the dirty peak, so no σ is taken as less.
 _DYNAMIC_RANGE = 1e6
@@ -24,6 +27,11 @@ _DYNAMIC_RANGE = 1e6
 _TOLERATED = 0.4
 #: The loosest accuracies: of a model's visibilities, and of the image of what they leave.
 _LOOSEST_MODEL, _LOOSEST_RESIDUAL = 1e-4, 1e-3
+#: A term with no mean over its plane shows in the image at a tenth of its flux at most. So one of
+#: this many σ can be left out.
+_UNSEEN = 2.0
+#: Frequencies that interpolate a plane's spectrum, to 1e-5 if it turns as far as the plane holds.
+_NODES = 8
 
 
 @dataclass
@@ -43,6 +51,8 @@ class _Data:
 class Visibilities(Measurement):
     def __init__(self, storage: Storage | None = None) -> None:
         self._storage = storage or InMemory()
+        #: The components of the start models.
+        self.sky: SkyModel | None = None
         self._planes: dict[Plane, _Data] = {}
 
     def add(
@@ -71,7 +81,7 @@ class Visibilities(Measurement):
         data = self._planes[plane]
         if (model := data.observation.start_model) is None:
             return _with_least_noise(data.dirty, data)
-        return self._measure(data, Model(model, data.dirty.image), data.peak)
+        return self._measure(data, Model(model, data.dirty.image, self.sky), data.peak)
 
     def residuals(
         self, models: Mapping[Plane, Model], wanted: Sequence[Plane]
@@ -106,9 +116,45 @@ class Visibilities(Measurement):
             of_model = max(of_model, SINGLE_ACCURACY)
         error = max(SINGLE_ACCURACY * data.peak, error / 40)
         of_residual = np.clip(error / (expected_peak or error), SINGLE_ACCURACY, _LOOSEST_RESIDUAL)
-        residual = data.imager.residual(model.image, float(of_residual), of_model)
+        image, terms = model.image, list[Term]()
+        if model.sky and image is not None:
+            hz, width = data.observation.frequency or 0.0, data.observation.bandwidth or 0.0
+            least = _UNSEEN * (data.noise or data.peak / _DYNAMIC_RANGE)
+            image, terms = within_plane(model.sky, image, (hz, width), data.imager.channels, least)
+        residual = data.imager.residual(image, float(of_residual), of_model, terms)
         data.left, data.noise = peak_of(residual.image), residual.noise
         return _with_least_noise(residual, data)
+
+
+def within_plane(
+    sky: SkyModel,
+    model: Array,
+    plane: tuple[float, float],
+    channels: tuple[Array, Array],
+    least: float,
+) -> tuple[Array, list[Term]]:
+    """Return a model's mean over some channels, and the terms that give it their spectrum.
+
+    The model is of a `plane` with this frequency and width. `channels` are frequencies and widths.
+    A term whose components add up to less than `least` Jy is left out.
+    """
+    (hz, widths), terms = channels, []
+    if len(hz) == 1:
+        values, factors = sky.at_sites(hz[0], widths[0])[None], np.ones((1, 1))
+    else:
+        middle, half = (hz[-1] + hz[0]) / 2, (hz[-1] - hz[0]) / 2
+        nodes = chebyshev.chebpts1(_NODES)
+        values = np.array([sky.at_sites(middle + half * node, widths.mean()) for node in nodes])
+        to_channels = chebyshev.chebvander((hz - middle) / half, _NODES - 1)
+        factors, upper = np.linalg.qr(to_channels)  # The first is constant.
+        scale = factors[0, 0]
+        values = scale * upper @ np.linalg.solve(chebyshev.chebvander(nodes, _NODES - 1), values)
+        factors = factors / scale
+    values[0] -= sky.at_sites(*plane)
+    for fluxes, own in zip(values[1:], factors.T[1:], strict=True):
+        if np.abs(fluxes).sum() > least:
+            terms.append(Term(sky.draw(fluxes, model != 0, model.dtype), hz, own))
+    return sky.added_to(model, values[0]) if np.abs(values[0]).sum() > least / 100 else model, terms
 
 
 def response_of(psf: list[Array]) -> Array | StokesPsfs:

@@ -17,6 +17,16 @@ Record = dict[str, Any]
 
 
 @dataclass
+class BandMaps:
+    """What is mapped from all the channels of P, or of Stokes I."""
+
+    #: By their keys among the products.
+    arrays: dict[str, Array]
+    #: Their section of the summary.
+    account: dict[str, Any]
+
+
+@dataclass
 class Finished:
     """All that is written of one plane. The arrays are complex for QU."""
 
@@ -33,6 +43,8 @@ class Finished:
     psf: Array | None = None
     #: The components with spectra. They are of all channels, and one plane carries them.
     sky: SkyModel | None = None
+    #: Of a wide band in one plane. A cube's are made from its products.
+    maps: BandMaps | None = None
 
     @property
     def plane(self) -> Plane:

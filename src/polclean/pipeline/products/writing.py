@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from polclean import __version__
+from polclean.engine import Storage
 from polclean.engine.interface import Array
 from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
@@ -25,8 +26,8 @@ from polclean.pipeline.inputs.kinds import wsclean
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import FLAT_SKY
 from polclean.pipeline.inputs.sources import Reader, Source
-from polclean.pipeline.products import faraday, maps
-from polclean.pipeline.products.records import Finished, strict
+from polclean.pipeline.products import band_maps, cleaned_band, maps
+from polclean.pipeline.products.records import BandMaps, Finished, strict
 from polclean.pipeline.products.restoration import Targets
 from polclean.pipeline.products.summary import ranges
 from polclean.settings import OPERATIONAL, Settings
@@ -94,7 +95,7 @@ def product_names(settings: Settings, inputs: Inputs) -> dict[str, str]:
 def derived_endings(settings: Settings, suffix: str) -> dict[str, str]:
     """Return the ends of the names of what every route writes, by their keys in the summary."""
     kinds = ["mask"] + ["poli", "pola"] * settings.restoration + maps.image_names(settings)
-    endings = {kind: kind + suffix for kind in kinds} | faraday.endings(settings, suffix)
+    endings = {kind: kind + suffix for kind in kinds} | band_maps.endings(settings, suffix)
     if maps.VECTORS in settings.wanted_maps:
         endings[maps.VECTORS] = "vectors.reg"
     return endings | {"summary": SUMMARY}
@@ -140,6 +141,7 @@ class ProductWriter:
         self._export_noise = np.full(len(inputs.channels), np.nan)
         self._records: dict[Plane, dict[str, Any]] = {}
         self._skies: dict[str, SkyModel] = {}
+        self._maps: dict[str, BandMaps] = {}
         self.is_cube = inputs.header.nchan > 1
         #: Once the writer has been closed: sections for the summary, and what to tell the user.
         self.sections: dict[str, Any] = {}
@@ -174,7 +176,7 @@ class ProductWriter:
             frequencies = np.asarray(self._inputs.header.frequencies)[list(self._places)]
             np.savetxt(self._folder / self._names["rmtools.frequencies"], frequencies, "%.15g")
             np.savetxt(self._folder / self._names["rmtools.noise"], self._export_noise, "%.6g")
-        if "poli" in self._names and exception[0] is None:
+        if "mask" in self._names and exception[0] is None:
             self._write_maps()
 
     def _write_maps(self) -> None:
@@ -199,18 +201,34 @@ class ProductWriter:
             if maps.VECTORS in self._names:
                 (self._folder / self._names[maps.VECTORS]).write_text(mapper.regions())
             self.warnings += mapper.warnings
-            if "rm" in self._names:
-                self._write_faraday(read)
+            if self._settings.faraday:
+                self._write_spectra(read)
 
-    def _write_faraday(self, read: maps.ReadProduct) -> None:
+    def _write_spectra(self, read: maps.ReadProduct) -> None:
         paths = {key: self._folder / name for key, name in self._names.items()}
-        made = faraday.FaradayProducts(self._observations, self._records, read, paths, self._create)
-        format = product_format(self._settings, self._inputs)
-        with FileStorage(self._folder) as storage:
-            account = made.write(self._skies.get("QU"), format, self._brightness, storage)
-        self.sections["faraday"] = account
-        self.news.append(faraday.describe_faraday(account))
-        self.warnings += faraday.warnings_of(account)
+        header, format = self._inputs.product_header(), product_format(self._settings, self._inputs)
+        writer = band_maps.BandWriter(header, self._brightness, format, paths, self._create)
+        for stokes in dict.fromkeys(
+            plane.stokes for plane in self._inputs.planes(self._settings.stokes)
+        ):
+            sky, found = self._skies.get(stokes), self._maps.get(stokes)
+            with FileStorage(self._folder) as storage:
+                if self.is_cube and "rm" in paths and stokes in band_maps.SECTIONS:
+                    found = self._maps_of_cube(stokes, read, storage)
+                writer.write(stokes, sky, found, storage)
+        self.sections, self.news = writer.sections, writer.news
+        self.warnings += writer.warnings
+
+    def _maps_of_cube(
+        self, stokes: str, read: maps.ReadProduct, storage: Storage
+    ) -> BandMaps | None:
+        observations, sky = self._observations, self._skies.get(stokes)
+        if not (band := cleaned_band.of_cube(observations, self._records, stokes, read, sky)):
+            return None
+        found = band_maps.measure(band, stokes, sky, self._settings, observations.header, storage)
+        if found and sky and stokes == "I":
+            found.arrays["total"] = cleaned_band.total_of_cube(observations, band, sky, read)
+        return found
 
     @property
     def _brightness(self) -> str:
@@ -227,7 +245,7 @@ class ProductWriter:
             "summary",
             maps.VECTORS,
             IMAGINARY,
-            *faraday.endings(self._settings, ""),
+            *band_maps.endings(self._settings, ""),
         )
         for key in self._names:
             first, _, kind = key.removesuffix(CORRECTED).rpartition(".")
@@ -277,6 +295,9 @@ class ProductWriter:
                 image, exported = image / gain, None if exported is None else exported / gain
             export_noise /= np.fmax.reduce(gain, axis=None)
         self._write("image", finished, image, restoring)
+        if finished.maps:
+            self._maps[stokes] = finished.maps
+            finished.maps.arrays |= {"total": image} if stokes == "I" else {}
         if stokes != "QU":
             return
         self.write_polarisation(image, channel, restoring)

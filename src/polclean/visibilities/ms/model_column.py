@@ -16,15 +16,16 @@ import math
 import os
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from polclean.errors import InputError, PolcleanError
 from polclean.tables import Table, Update, is_plain, manager_files, reading, updating
 from polclean.visibilities.grid import Grid
-from polclean.visibilities.gridding import Gridder
-from polclean.visibilities.imaging import Reporter, room
+from polclean.visibilities.gridding import SINGLE_ACCURACY, Gridder
+from polclean.visibilities.imaging import Reporter, Term, room
 from polclean.visibilities.ms.reader import (
     MODEL,
     PRIVATE,
@@ -39,6 +40,8 @@ from polclean.visibilities.stokes import from_sky, replace_stokes
 
 #: Gives a plane's images in Jy/pixel, by Stokes parameter, from its index in the selection's bands.
 Models = Callable[[int], Mapping[str, Array]]
+#: Gives, in the same way, what they gain and lose from channel to channel.
+Terms = Callable[[int], Mapping[str, Sequence[Term]]]
 #: By field number: the "stokes" that are written, and by DATA_DESC_ID a bit mask of "channels".
 _Extents = dict[str, dict]
 
@@ -94,6 +97,7 @@ def save_model(
     memory: float = math.inf,
     threads: int = 1,
     report: Reporter = lambda step, done: None,
+    terms: Terms = lambda plane: {},
 ) -> list[str]:
     """Predict the selected field and channels. Other rows, channels and Stokes keep theirs.
 
@@ -107,8 +111,8 @@ def save_model(
             with _saving(part, stokes, warnings) as (table, is_first):
                 for index, band in enumerate(bands):
                     if (channels := part.within(band)) and (model := models(index)):
-                        most, model = room(grid, memory), from_sky(model, part.convention)
-                        _predict(table, part, channels, model, gridder, most, is_first)
+                        visibilities = partial(_visibilities, gridder, model, terms(index))
+                        _predict(table, part, channels, visibilities, room(grid, memory), is_first)
                     done = number + (index + 1) / len(bands)
                     report("saving the model", done / len(selection.parts))
         except (RuntimeError, OSError) as error:
@@ -302,12 +306,28 @@ def _first_values(table: Table, former: str | None, rows: Array, cell: Array) ->
     return values
 
 
+def _visibilities(
+    gridder: Gridder,
+    model: Mapping[str, Array],
+    terms: Mapping[str, Sequence[Term]],
+    uvw: Array,
+    hz: Array,
+) -> dict[str, Array]:
+    # One such w would take more planes than all the rest. It was not imaged, and gets zero.
+    too_steep = gridder.grid.aliases(uvw * [0, 0, 1], hz)
+    predict = partial(gridder.predict, uvw, hz, wanted=None if too_steep is None else ~too_steep)
+    found = {name: predict(image) for name, image in model.items()}
+    for name, image in model.items():
+        for term in terms.get(name, ()):
+            found[name] += predict(term.image, term.accuracy(image, SINGLE_ACCURACY)) * term.at(hz)
+    return found
+
+
 def _predict(
     table: Table,
     part: Part,
     channels: Mapping[int, Array],
-    model: Mapping[str, Array],
-    gridder: Gridder,
+    visibilities: Callable[[Array, Array], dict[str, Array]],
     most: float,
     is_first: bool,
 ) -> None:
@@ -325,14 +345,7 @@ def _predict(
         ]:
             uvw = table.get_rows("UVW", np.concatenate(batch))
             uvw[~is_sound(uvw)] = 0
-            hz = window.frequencies[chosen]
-            # One such w would take more planes than all the rest. It was not imaged, and gets zero.
-            too_steep = gridder.grid.aliases(uvw * [0, 0, 1], hz)
-            wanted = None if too_steep is None else ~too_steep
-            predicted = {
-                name: gridder.predict(uvw, hz, image, wanted=wanted)
-                for name, image in model.items()
-            }
+            predicted = from_sky(visibilities(uvw, window.frequencies[chosen]), part.convention)
             start = 0
             for numbers in batch:
                 cells = table.get_rows(MODEL, numbers, span)

@@ -61,6 +61,8 @@ class FaradayMaps:
     cube: Array | None
     #: How many pixels are blank because their source lies outside the range of depths.
     outside: int = 0
+    #: The brightest of them, as its y, its x and its depth.
+    beyond: tuple[float, ...] = ()
 
 
 def map_depths(
@@ -78,7 +80,7 @@ def map_depths(
     weights = (least / np.asarray(noises, float)) ** 2
     noise, weights = least / math.sqrt(weights.sum()), weights / weights.sum()
     with Workspace(threads, storage) as space:
-        images, shares, total, modelled = _gather(channels, weights, noise, space)
+        images, shares, total, modelled = gather(channels, weights, noise, space)
         shape, real = images[0].shape, images[0].real.dtype
         lines = Sightlines(band, weights, real, space)
         level = detection_level(band, weights, int(np.count_nonzero(total)), beam)
@@ -86,7 +88,8 @@ def map_depths(
         cube = (
             space.storage.zeros((len(band.depths), *shape), images[0].dtype) if with_cube else None
         )
-        outside = 0
+        outside, brightest = 0, 0.0
+        beyond: tuple[float, ...] = ()
         length = max(len(weights), len(band.depths) * with_cube)
         both = (
             blocks(arrays, lambda array, rows: array[rows], shape, length, space, Team())
@@ -96,13 +99,17 @@ def map_depths(
             sigma = np.maximum(total[rows].ravel(), np.finfo(real).tiny) ** -0.5
             share *= sigma**2
             heights, _ = lines.synthesis.peaks(values * share, space)
-            found = np.flatnonzero((heights > level * sigma) & modelled[rows].ravel())
+            found = np.flatnonzero(modelled[rows])
             peaks = []
             for start in range(0, len(found), step := max(_TOGETHER // len(weights), 1)):
                 at = found[start : start + step]
                 own = values[:, at], share[:, at], sigma[at], heights[at]
-                outside += int((beyond := lines.lies_outside(*own, level)).sum())
-                at = at[~beyond]
+                far, depths = lines.outside(*own, level)
+                if far.max() > brightest:
+                    y, x = divmod(int(at[far.argmax()]), shape[1])
+                    brightest, beyond = far.max(), (rows.start + y, x, float(depths[far.argmax()]))
+                outside += int(np.count_nonzero(far))
+                at = at[(far == 0) & (heights[at] > level * sigma[at])]
                 left = values[:, at]
                 peaks.append((at, lines.resolve(left, share[:, at], sigma[at], level)))
                 values[:, at] = left
@@ -122,7 +129,7 @@ def map_depths(
         w * np.exp(-2j * offsets * (x - lines.origin))
         for w, x in zip(weights, band.squares, strict=True)
     )
-    facts: Any = band.depths, lines.origin, lines.resolution, rmsf, cube, outside
+    facts: Any = band.depths, lines.origin, lines.resolution, rmsf, cube, outside, beyond
     return FaradayMaps(rm, rm_error, peak, angle, angle_error, level, noise, *facts)
 
 
@@ -138,7 +145,7 @@ def detection_level(band: Band, weights: Array, pixels: int, beam: Gaussian) -> 
     return level
 
 
-def _gather(
+def gather(
     channels: Iterable[RestoredChannel], weights: Array, noise: float, space: Workspace
 ) -> tuple[list[Array], list[Array], Array, Array]:
     """The images in σ of F, each one's weight, the sum of these, and where there is a model."""

@@ -56,17 +56,20 @@ class Sightlines:
         bend /= max(math.sqrt(np.sum(weights * bend**2)), 1e-3)  # Two channels show none.
         self._shapes = np.array([slope, bend], real)[..., None]
 
-    def lies_outside(
+    def outside(
         self, spectra: Array, weights: Array, sigma: Array, highest: Array, level: float
-    ) -> Array:
-        """Whether each `highest` |F| is only a sidelobe of a source beyond the range of depths."""
+    ) -> tuple[Array, Array]:
+        """The |F| and the depth of a source beyond the range, of which `highest` is a sidelobe.
+
+        |F| is 0 where there is none.
+        """
         band = self._band
         heights, places = self._wide.peaks(np.ascontiguousarray(spectra * weights), self._workspace)
         steps = (band.wide.first + places) * band.wide.step / band.step
         power = (weights * power_of(spectra)).sum(axis=0) - 2 * len(spectra) * sigma**2
         is_better = heights**2 > np.maximum(highest**2 + (level * sigma) ** 2, _EXPLAINED * power)
-        outside: Array = is_better & ((steps < band.first) | (steps > band.last))
-        return outside
+        is_outside = is_better & ((steps < band.first) | (steps > band.last))
+        return heights * is_outside, steps * band.step
 
     def resolve(self, spectra: Array, weights: Array, sigma: Array, level: float) -> Peaks:
         """Take the peaks above `level` σ out of `spectra`. The first is taken in any case."""

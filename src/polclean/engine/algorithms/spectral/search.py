@@ -249,7 +249,7 @@ class SpectralSearch(Search[BandLayer]):
 
 
 class SpectralScale(Scale):
-    """A scale whose search is of the whole band. `in_channels` is the one that draws its components."""
+    """A scale that is searched in the whole band. `in_channels` draws its components."""
 
     def __init__(self, in_channels: Scale, channels: Channels) -> None:
         self.fwhm, self.area, self.smoother = (

@@ -1,0 +1,76 @@
+"""From cleaned channels of Stokes I to a map of the spectral index α, where I ∝ ν^α.
+
+Each pixel is fitted with I0 · exp(αx + βx²), for x = ln(ν/ν0). So α is the slope at ν0.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polclean.engine.algorithms.faraday.maps import RestoredChannel, gather
+from polclean.engine.interface import Array
+from polclean.engine.storage import Storage
+from polclean.engine.workspace import Workspace
+
+#: A pixel has an index if the mean of its channels is this many σ, and is in the model.
+DETECTION = 5.0
+#: The rms of β before the data are seen. It decides only where they cannot, as in a narrow band.
+_CURVATURE = 3.0
+_STEPS = 12
+#: Values that are fitted together.
+_TOGETHER = 1 << 20
+
+
+@dataclass(frozen=True)
+class IndexMaps:
+    #: NaN where Stokes I is not detected.
+    alpha: Array
+    alpha_error: Array
+    #: σ of the channels' mean at the most sensitive pixel, in Jy/beam.
+    noise: float
+
+
+def map_indices(
+    logs: Array,
+    noises: Sequence[float],
+    channels: Iterable[RestoredChannel],
+    storage: Storage | None,
+) -> IndexMaps:
+    """`logs` are each channel's x, and `noises` its σ in Jy/beam."""
+    weights = (min(noises) / np.asarray(noises, float)) ** 2
+    noise, weights = min(noises) / math.sqrt(weights.sum()), weights / weights.sum()
+    with Workspace(1, storage) as space:
+        images, shares, total, modelled = gather(channels, weights, noise, space)
+        mean = sum(image * share for image, share in zip(images, shares, strict=True))
+        found = np.flatnonzero((mean > DETECTION * np.sqrt(total)) & modelled)
+        maps = np.full((2, *total.shape), np.nan, total.dtype)
+        for at in np.array_split(found, 1 + len(found) * len(logs) // _TOGETHER):
+            pixels = np.unravel_index(at, total.shape)
+            values, own = (
+                np.array([a[pixels] for a in some], float).T for some in (images, shares)
+            )
+            maps[:, pixels[0], pixels[1]] = _fit(values, own, logs)
+            space.storage.release()
+    return IndexMaps(maps[0], maps[1], noise)
+
+
+def _fit(values: Array, weights: Array, logs: Array) -> Array:
+    """Gauss-Newton on [pixel, channel], whose `weights` are 1/σ². Return α and its error."""
+    powers, prior = np.vander(logs, 3, increasing=True), np.diag([1e-12, 1e-12, _CURVATURE**-2])
+    if len(np.unique(logs)) < 3:  # Two frequencies give a power law.
+        powers, prior = powers[:, :2], prior[:2, :2]
+    terms = np.zeros((len(values), len(prior)))
+    terms[:, 0] = np.log((weights * values).sum(axis=1) / weights.sum(axis=1))
+    reach = np.abs(powers).max(axis=0)
+    for _ in range(_STEPS):
+        model = np.exp(terms @ powers.T)
+        normal = (
+            np.einsum("pc,ci,cj->pij", weights * model**2, powers, powers, optimize=True) + prior
+        )
+        gradient = (weights * model * (values - model)) @ powers - terms @ prior
+        step = np.linalg.solve(normal, gradient[..., None])[..., 0]
+        # No step changes a channel by more than a factor of e.
+        terms += step / np.maximum(np.abs(step) @ reach, 1)[:, None]
+    return np.array([terms[:, 1], np.sqrt(np.linalg.inv(normal)[:, 1, 1])])
