@@ -92,7 +92,7 @@ def test_emission_that_fills_the_field_is_cleaned_to_the_noise():
 
 
 def test_a_channel_that_diverges_keeps_its_best_model_and_holds_up_no_other(monkeypatch):
-    """After the first cycle, the data of one channel answer a model with five times its flux."""
+    """After the first cycle, the data of one channel answer a model with the opposite flux."""
     imaging = observe("a.ms", POINT, channels=2) | {"specmode": "cubedata", "imagename": "x"}
     major_cycle, models = Imager.major_cycle, []
 
@@ -101,7 +101,7 @@ def test_a_channel_that_diverges_keeps_its_best_model_and_holds_up_no_other(monk
         if not np.array_equal(models[-1][1], models[0][1]):
             image = observing.casatools.image()
             image.open("x.model")
-            image.putchunk(5 * models[-1][1].T[..., None], [0, 0, 0, 1])
+            image.putchunk(-models[-1][1].T[..., None], [0, 0, 0, 1])
             image.done()
         return major_cycle(self)
 

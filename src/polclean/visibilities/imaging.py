@@ -109,7 +109,9 @@ class Imager:
         self._removed: list[Array] = []
         self._keep: Callable[[Any], Any] = lambda arrays: arrays
         self._weighting: Weighting = whole._weighting if whole else Weighting(grid, settings)
-        self._owns_weighting, self._has_weight = not whole, np.zeros(len(stokes), bool)
+        self._is_part, self._has_weight = bool(whole), np.zeros(len(stokes), bool)
+        #: The whole's measured σ over what its weights would give if they were 1/σ².
+        self._noise_scale: float | None = whole._noise_scale if whole else None
         #: Σ g and Σ g²/w for each set of weights, where g is the imaging weight.
         self._sums = np.zeros((2, 0))
         self._size, self._has_hands, self._w_phase = 0, False, 0.0
@@ -133,7 +135,7 @@ class Imager:
     def keep_with(self, keep: Callable[[Any], Any]) -> None:
         """Pass all that is held between images through `keep`, which may move it to a file."""
         self._keep, self._held = keep, keep(self._held)
-        if self._owns_weighting:
+        if not self._is_part:
             self._weighting.table = keep(self._weighting.table)
 
     def drop_samples(self) -> None:
@@ -247,7 +249,13 @@ class Imager:
         self._normalise(images)
         total, variance = self._sums
         image = _as_complex(images) if count == 2 else images[0]
-        return Residual(image, meter.sigma(variance / total**2), float((misfits / total).sum()))
+        nominal = math.sqrt(np.mean(variance / total**2))
+        noise = meter.sigma(variance / total**2)
+        if not self._is_part:
+            self._noise_scale = noise and noise / nominal
+        elif noise is None and self._noise_scale:  # It has too few channels to show its own.
+            noise = self._noise_scale * nominal
+        return Residual(image, noise, float((misfits / total).sum()))
 
     def subband_residuals(
         self, model: Array | None, edges: Sequence[float]

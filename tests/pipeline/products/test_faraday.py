@@ -138,8 +138,8 @@ def test_a_primary_beam_that_narrows_with_frequency_is_taken_out(tmp_path, norma
 
 def test_what_the_channels_cannot_do_is_refused_before_anything_is_written(tmp_path):
     keywords = files(tmp_path)
-    with pytest.raises(InputError, match="8 or more frequencies, and there are 4"):
-        polclean.run(**keywords, channels="0-3")
+    with pytest.raises(InputError, match="2 or more frequencies, and there are 1"):
+        polclean.run(**keywords, channels="3")
     with pytest.raises(InputError, match="hold only ±373"):
         polclean.run(**keywords, faraday_range="-400,0")
     assert not list(tmp_path.glob("out*"))

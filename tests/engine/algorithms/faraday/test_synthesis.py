@@ -49,7 +49,7 @@ def test_noise_passes_the_level_at_some_depth_as_often_as_one_plane_passes_nsigm
 @pytest.mark.parametrize(
     ("channels", "depths", "message"),
     [
-        (CHANNELS[:5], None, "8 or more frequencies, and there are 5"),
+        (CHANNELS[:1], None, "2 or more frequencies, and there are 1"),
         ([(1e9, 1e6)] * 12, None, "and there are 1"),
         ([(None, None)] * 12, None, "frequency of each of the 12 channels"),
         ([(-1.0, None), *CHANNELS], None, "one is -1"),
