@@ -58,6 +58,27 @@ class Stencils:
         """The adjoint of `read`."""
         _draw(self._corners, self._taps[:, 0], self._taps[:, 1], flux, allowed, image)
 
+    def draw_moved(self, moments: Array, allowed: Array, image: Array) -> None:
+        """The adjoint of `gradient`."""
+        slopes, taps = self._slopes, self._taps
+        _draw(self._corners, slopes[:, 0], taps[:, 1], moments[:, 0].copy(), allowed, image)
+        _draw(self._corners, taps[:, 0], slopes[:, 1], moments[:, 1].copy(), allowed, image)
+
+
+@dataclass(frozen=True)
+class Dipoles:
+    """What points gain by moving a little. `moments` is [point, (y, x)]: flux times shift."""
+
+    stencils: Stencils
+    moments: Array
+    allowed: Array
+
+    def scaled(self, factor: complex) -> "Dipoles":
+        return replace(self, moments=(self.moments * factor).astype(self.moments.dtype))
+
+    def add_to(self, image: Array) -> None:
+        self.stencils.draw_moved(self.moments, self.allowed, image)
+
 
 @dataclass(frozen=True)
 class PointSources:

@@ -131,12 +131,17 @@ def newton_step(
     `slight` hardly moves.
     """
     # Neighbours move too, so each takes only its share of a step.
-    tree, from_lobe = tree_of(places @ to_lobe), np.linalg.inv(to_lobe)
-    pairs = tree.sparse_distance_matrix(tree, 3.0, output_type="ndarray")
-    overlap = np.exp(-(pairs["v"] ** 2) / 2) - np.exp(-4.5)
-    crowd = np.bincount(pairs["i"], overlap * size[pairs["j"]], len(size))
+    crowd, from_lobe = crowding(places @ to_lobe, size), np.linalg.inv(to_lobe)
     step = force @ from_lobe / (size * (crowd + left) + slight)[:, None]
     return step / np.maximum(2 * np.hypot(*step.T) / _APART, 1)[:, None] @ from_lobe
+
+
+def crowding(places: Array, size: Array) -> Array:
+    """The sum of the sizes that each point overlaps, with places in the main lobe's units."""
+    tree = tree_of(places)
+    pairs = tree.sparse_distance_matrix(tree, 3.0, output_type="ndarray")
+    overlap = np.exp(-(pairs["v"] ** 2) / 2) - np.exp(-4.5)
+    return np.bincount(pairs["i"], overlap * size[pairs["j"]], len(size))
 
 
 def tree_of(places: Array) -> Any:

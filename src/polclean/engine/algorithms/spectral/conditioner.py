@@ -35,7 +35,8 @@ class Conditioner:
         share = np.zeros(len(design.sites), complex)
         share[self._free] = variance / (1 + variance)
         every = len(channels.weights) // _ROUGH_CHANNELS | 1  # Odd, so that two members share them.
-        crowd, share = np.abs(design.apply(share, every))[self._free], share.real[self._free]
+        crowd = design.apply(share, every) if channels.band else design.apply_by_term(share)
+        crowd, share = np.abs(crowd)[self._free], share.real[self._free]
         #: How many free parameters the components amount to.
         self.count = float((share / np.maximum(crowd, 1)).sum())
         self._factors = np.zeros((len(variance), _LARGEST_BLOCK), complex)

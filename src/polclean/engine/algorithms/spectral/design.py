@@ -8,12 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polclean.engine.algorithms.spectral.prior import SpectralPrior
+from polclean.engine.algorithms.fit.points import crowding
+from polclean.engine.algorithms.spectral.prior import SpectralPoints, SpectralPrior
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
 from polclean.engine.plane import PlaneState
 from polclean.engine.sky.components import Drawable
+from polclean.engine.sky.interpolation import Dipoles
+
+#: A point's move is taken as linear up to this many standard deviations of the main lobe.
+_TRUSTED = 0.5
 
 
 class Design:
@@ -52,10 +57,11 @@ class Design:
 
     def sources(self, amplitudes: Array, index: int) -> list[Drawable]:
         """G S a."""
+        return self._drawn(self.fluxes(amplitudes, index), index)
+
+    def _drawn(self, fluxes: Array, index: int) -> list[Drawable]:
         plane = self._channels.search.planes[index]
-        flux = (self.fluxes(amplitudes, index) * (self._channels.unit / plane.unit)).astype(
-            plane.dtype
-        )
+        flux = (fluxes * (self._channels.unit / plane.unit)).astype(plane.dtype)
         pairs = zip(self.parts, np.split(flux, self._bounds), strict=False)
         return [sites.source(part, plane, index) for sites, part in pairs if len(part)]
 
@@ -63,25 +69,105 @@ class Design:
         """w: one channel's part of the weight at each site."""
         return np.concatenate([layer.share_of(index, pixels) for layer, pixels in self._pixels])
 
-    def correlate(self, image_of: Callable[[int, PlaneState], Array], every: int = 1) -> Array:
-        """Σ w Sᴴ Gᴴ image, over every member's channels, or from every so many of them."""
-        channels = self._channels
-        total = np.zeros(len(self.sites), complex)
+    def correlate(
+        self,
+        image_of: Callable[[int, PlaneState], Array],
+        every: int = 1,
+        shifts: "Shifts | None" = None,
+    ) -> Array:
+        """Σ w Sᴴ Gᴴ image, over every member's channels, or from every so many of them.
+
+        With `shifts`, theirs follow the components'.
+        """
+        channels, count = self._channels, len(self.sites)
+        total = np.zeros(count + (0 if shifts is None else len(shifts.shares)), complex)
         taken = np.argsort(np.argsort(-channels.basis.hz)) % every == every // 2
         for index, plane in enumerate(channels.search.each()):
             if taken[channels.own][index]:
-                image = image_of(index, plane)
+                image, shares = image_of(index, plane), self.shares(index) * (plane.unit / channels.unit)
                 values = np.concatenate([sites.read(image, plane) for sites in self.parts])
-                values = values * (self.shares(index) * self._envelope(index))
-                values *= plane.unit / channels.unit
+                values = values * (shares * self._envelope(index))
                 _from_channel(values, self.sites, self._rows, self._spectra[index], total)
-        if channels.basis.dof == 1:
-            total.imag = 0
-        return channels.team.add_up(total) * self._flux / channels.weights[taken].sum()
+                if shifts:
+                    total[count:] += shares[: len(total) - count] * shifts.read(image, plane, index)
+        total[:count] = (total[:count] if channels.basis.dof == 2 else total[:count].real) * self._flux
+        return channels.team.add_up(total) / channels.weights[taken].sum()
 
-    def apply(self, amplitudes: Array, every: int = 1) -> Array:
+    def apply(self, unknowns: Array, every: int = 1, shifts: "Shifts | None" = None) -> Array:
         """Σ w Sᴴ Gᴴ B G S a."""
-        return self.correlate(lambda n, plane: plane.respond(self.sources(amplitudes, n)), every)
+        amplitudes, moves = np.split(unknowns, [len(self.sites)])
+
+        def respond(index: int, plane: PlaneState) -> Array:
+            moved = shifts.sources(moves, plane, index) if shifts else []
+            return plane.respond([*self.sources(amplitudes, index), *moved])
+
+        return self.correlate(respond, every, shifts)
+
+    def apply_by_term(self, amplitudes: Array) -> Array:
+        """Like `apply`, if orthonormal spectra did not meet and all had the middle channel's PSF."""
+        channels, seen = self._channels, np.zeros(len(self.sites), complex)
+        middle = np.argsort(channels.basis.hz)[len(channels.weights) // 2] - channels.own.start
+        if 0 <= middle < len(channels.search.planes):
+            plane = channels.search.planes[middle]
+            for own in (self.indices == term for term in np.unique(self.indices)):
+                flux = np.zeros(self._bounds[-1], complex)
+                flux[self.sites[own]] = (amplitudes * self._flux)[own]
+                image = plane.respond(self._drawn(flux, middle))
+                values = np.concatenate([sites.read(image, plane) for sites in self.parts])
+                seen[own] = values[self.sites[own]] * (plane.unit / channels.unit)
+        return channels.team.add_up(seen) * self._flux
+
+
+class Shifts:
+    """Small moves of the points, which change the model in proportion.
+
+    A move is the complex number y + ix, in the main lobe's standard deviations, times the point's
+    rms flux. It then has the noise of an amplitude.
+    """
+
+    def __init__(
+        self,
+        channels: Channels,
+        design: Design,
+        points: SpectralPoints | None,
+        amplitudes: Array,
+        sigma: float,
+    ) -> None:
+        self._unit, count = channels.unit, len(points.pixels) if points else 0
+        own = range(len(channels.search.planes))
+        self._spectra = np.array([design.fluxes(amplitudes, index)[:count] for index in own])
+        power = channels.team.add_up(channels.weights[channels.own] @ np.abs(self._spectra) ** 2)
+        self._sizes = np.sqrt(power) + 1e-6 * sigma
+        self._spectra /= self._sizes
+        #: In σ², and the part of its gradient that each move takes.
+        self.variance = (_TRUSTED * self._sizes / sigma) ** 2
+        self.shares, self._from_lobe = np.zeros(count), np.eye(2)
+        if points and count:
+            self._stencils, self._from_lobe = points.sites().stencils, np.linalg.inv(points.to_lobe)
+            # Neighbours move too, so each takes only its share of a step.
+            crowd = crowding(points.places @ points.to_lobe, self._sizes) / self._sizes
+            self.shares = self._stencils.is_free * (power > 0) / (crowd + 1 / self.variance)
+
+    def __bool__(self) -> bool:
+        return bool(self.shares.any())
+
+    def in_pixels(self, moves: Array) -> Array:
+        """[point, (y, x)], no further than the linear change is trusted."""
+        steps = moves / self._sizes
+        return self._to_pixels(steps / np.maximum(np.abs(steps) / _TRUSTED, 1))
+
+    def sources(self, moves: Array, plane: PlaneState, index: int) -> list[Drawable]:
+        flux = self._spectra[index] * (self._unit / plane.unit)
+        moments = (self._to_pixels(moves) * flux[:, None]).astype(plane.dtype)
+        return [Dipoles(self._stencils, moments, plane.allowed)]
+
+    def read(self, image: Array, plane: PlaneState, index: int) -> Array:
+        slopes = self._stencils.gradient(image, plane.allowed)
+        y, x = ((self._spectra[index].conj()[:, None] * slopes).real @ self._from_lobe).T
+        return y + 1j * x
+
+    def _to_pixels(self, moves: Array) -> Array:
+        return np.column_stack([moves.real, moves.imag]) @ self._from_lobe
 
 
 def with_unit_rms(envelopes: Array, channels: Channels) -> Array:

@@ -33,6 +33,9 @@ from polclean.settings import REFIT_CYCLES, CleanSettings
 
 #: The level is at least that of this `nsigma`. Below it, the fit would follow the noise.
 _LEAST_NSIGMA = 3.0
+#: Noise changes the joined power of N channels by about 2√N σ². Neighbouring scales differ by a
+#: tenth of a source's power, so they are told apart at 5σ if that power is this many √N σ².
+_BRIGHT = 100.0
 
 
 class SpectralFit(Descent):
@@ -48,6 +51,7 @@ class SpectralFit(Descent):
         super().__init__(channels.search, tuning, own, channels.psf)
         # The points are searched in any case, since they give the noise.
         self._points = SpectralScale(Scale(0.0, self.search), channels) if own[0].fwhm else own[0]
+        self._in_channels = scales
         total, shape = known.total if channels.band else None, self.search.shape
         envelopes = total and Envelopes(
             total, basis.hz, basis.reference, shape, self._psf.lobe_width
@@ -118,17 +122,26 @@ class SpectralFit(Descent):
 
     def _refit(self, levels: Sequence[float]) -> float:
         concavity = (self._lowest / self._channels.sigma) ** 2
+        for scale in self._in_channels:
+            scale.search.share_noise()
+            scale.search.quick_peak()
         for index, prior in enumerate(self._priors):
             prior.renew(self._channels.basis, levels[index], concavity, partial(self._claim, index))
-        moved = improve(self._channels, self._priors)
+        moved = improve(self._channels, self._priors, self._level)
         self.components, self._must_cycle = self._listed(), False
         return moved * self._channels.sigma / self._level
 
     def _claim(self, index: int, pixels: Array) -> Array:
         """A peak that no scale has been selected for in some cycles goes to all that see it."""
-        # A steep spectrum weights the wider beams, so a bright point looks slightly resolved.
         significant = self._points.search.power_at(self._level)
         won = claim(self._scales, index, self._psf, significant, pixels)
+        # A steep spectrum weights the wider beams, so in the band's image a point looks resolved. In
+        # the channels it does not, and they can tell for a source that is bright enough.
+        scale, channels = self._scales[index], self._channels
+        also = claim(self._in_channels, index, self._psf, (self._level / channels.sigma) ** 2, pixels)
+        agreed = np.minimum(won, also) if scale.fwhm else np.maximum(won, also)
+        power = scale.search.power.take(pixels) * (channels.unit / channels.sigma) ** 2
+        won += (agreed - won) * np.minimum(power / (_BRIGHT * math.sqrt(self.search.count)), 1)
         return np.maximum(won, 0.5 * (self._settled > 2))
 
     def _flux_per_amplitude(self, prior: SpectralPrior) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polclean.engine.algorithms.fit.points import local_peaks, newton_step, tree_of, whitening
+from polclean.engine.algorithms.fit.points import local_peaks, tree_of, whitening
 from polclean.engine.algorithms.scales import Blobs, Scale
 from polclean.engine.algorithms.spectral.search import SpectralScale
 from polclean.engine.instrument.psf import Psf
@@ -179,7 +179,7 @@ class SpectralPoints(SpectralPrior):
         self, scale: SpectralScale, count: int, envelope: Envelope | None, psf: Psf
     ) -> None:
         super().__init__(scale, count, envelope)
-        self._to_lobe = whitening(psf)
+        self.to_lobe = whitening(psf)
         #: [pixel, (y, x)]: where the site of each pixel lies from it.
         self._offsets = np.zeros((math.prod(scale.search.shape), 2), np.float32)
 
@@ -210,19 +210,14 @@ class SpectralPoints(SpectralPrior):
         new, homes = ~np.isin(pixels, self.pixels), pixels.copy()
         self._offsets[pixels[new]] = offsets[new]
         if len(self.pixels) and len(pixels):
-            known = np.column_stack([(self.places @ self._to_lobe)[self.site_of], self.indices / 4])
-            asked = np.column_stack([centres @ self._to_lobe, layer.places.take(pixels) / 4])
+            known = np.column_stack([(self.places @ self.to_lobe)[self.site_of], self.indices / 4])
+            asked = np.column_stack([centres @ self.to_lobe, layer.places.take(pixels) / 4])
             distance, nearest = tree_of(known).query(asked)
             homes = np.where(distance < _NEAR, self.pixels[self.site_of[nearest]], pixels)
         return pixels, homes
 
-    def move(self, force: Array, size: Array, left: Array, sigma: float) -> None:
-        """One step of Newton's method on the places, which all spectra and channels share.
-
-        For each site, over the channels: the mean of Re conj(flux) ∇R, the rms flux, and how
-        much of its spectrum is left in R.
-        """
-        step = newton_step(self.places, self._to_lobe, force, size, left, sigma**2)
+    def move(self, step: Array) -> None:
+        """Shift the sites by [site, (y, x)], for all their spectra."""
         offsets = (self._offsets[self.pixels] + step).astype(np.float32)
         # At the edge of the mask a point would lose pixels, and so it stays where it is.
         free = self._stencils(self._centres + offsets).is_free

@@ -64,8 +64,13 @@ class Channels:
         )
 
     def weigh(self) -> None:
-        """Weight the channels by their present noise."""
-        sigmas = self.team.all_of(plane.noise.sigma * plane.unit for plane in self.search.planes)
+        """Weight the channels by their noise.
+
+        If it is known, their residuals do not count: one that is fitted worst would lose weight,
+        and so be fitted worse still.
+        """
+        planes = self.search.planes
+        sigmas = self.team.all_of((one.noise.thermal or one.noise.sigma) * one.unit for one in planes)
         weights = (min(sigmas) / np.array(sigmas)) ** 2
         self.weights = weights / weights.sum()
         self.predicted = min(sigmas) / math.sqrt(weights.sum())
@@ -140,6 +145,7 @@ class BandLayer(Layer):
             weight.fill(0)
         for index, layer in enumerate(self._layers):
             if isinstance(layer, SmoothedLayer):
+                layer.noise.sigma = layer.plane.noise.sigma
                 layer.smooth()
             if len(weight) > 1:
                 weight += self.weight_of(index)
