@@ -59,7 +59,7 @@ cabs:
       channels_out:
         dtype: int
         info: 'Planes across the band. They share the channels equally, but span no wide gap. Default:
-          1.'
+          one, with the spectra modelled if the band is wide.'
       algorithm:
         dtype: str
         info: 'sdi and hogbom are exactly the paper''s. auto chooses an algorithm and its parameters from
@@ -151,14 +151,15 @@ cabs:
           explicit_false: --no-join-channels
       faraday:
         dtype: bool
-        info: Clean a cube in position and Faraday depth together, down to the noise of the whole band.
+        info: 'Fit spectra, down to the noise of the whole band: Faraday depths for P, and smooth ones
+          for I and V. Default: only for a wide band from vis, with no channels_out.'
         policies:
           key_value: false
           explicit_false: --no-faraday
       faraday_range:
         dtype: List[float]
-        info: "MIN,MAX of the Faraday depths that are searched. In rad/m\xB2. Default: all that the channels\
-          \ can hold."
+        info: "MIN,MAX of the Faraday depths that are searched. In rad/m\xB2. Default: all that a cube's\
+          \ channels hold; up to \xB11000 for a wide band in one plane."
       input_is_residual:
         dtype: bool
         info: The start model has already been subtracted from the input, as after a major cycle.
@@ -605,6 +606,41 @@ cabs:
         must_exist: true
         required: false
         info: The table of Faraday components.
+        policies:
+          skip: true
+      total:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The restored Stokes I at the reference frequency.
+        policies:
+          skip: true
+      alpha:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: Its spectral index.
+        policies:
+          skip: true
+      alpha_error:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: That index's error.
+        policies:
+          skip: true
+      components_i:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The table of Stokes I's components.
+        policies:
+          skip: true
+      components_v:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The table of Stokes V's components.
         policies:
           skip: true
       fdf_real:

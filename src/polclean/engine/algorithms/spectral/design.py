@@ -84,13 +84,18 @@ class Design:
         taken = np.argsort(np.argsort(-channels.basis.hz)) % every == every // 2
         for index, plane in enumerate(channels.search.each()):
             if taken[channels.own][index]:
-                image, shares = image_of(index, plane), self.shares(index) * (plane.unit / channels.unit)
+                image, shares = (
+                    image_of(index, plane),
+                    self.shares(index) * (plane.unit / channels.unit),
+                )
                 values = np.concatenate([sites.read(image, plane) for sites in self.parts])
                 values = values * (shares * self._envelope(index))
                 _from_channel(values, self.sites, self._rows, self._spectra[index], total)
                 if shifts:
                     total[count:] += shares[: len(total) - count] * shifts.read(image, plane, index)
-        total[:count] = (total[:count] if channels.basis.dof == 2 else total[:count].real) * self._flux
+        total[:count] = (
+            total[:count] if channels.basis.dof == 2 else total[:count].real
+        ) * self._flux
         return channels.team.add_up(total) / channels.weights[taken].sum()
 
     def apply(self, unknowns: Array, every: int = 1, shifts: "Shifts | None" = None) -> Array:

@@ -79,6 +79,11 @@ class SpectralFit(Descent):
     def levels(self) -> tuple[float, float]:
         return self._channels.limit, self._channels.sigma
 
+    def _factor(self, scale: Scale, height: float) -> float:
+        """Wide components have fewer places to be false in, so their last level may be lower."""
+        lower = self._channels.nsigma(scale.area) / (self._channels.nsigma() or 1) or 1.0
+        return super()._factor(scale, height) * (lower + (1 - lower) * height)
+
     def _survey(self) -> tuple[Peak, list[Peak]]:
         channels = self._channels
         peak, peaks = survey(self._points.search, self._scales)  # type: ignore[arg-type]
@@ -138,7 +143,9 @@ class SpectralFit(Descent):
         # A steep spectrum weights the wider beams, so in the band's image a point looks resolved. In
         # the channels it does not, and they can tell for a source that is bright enough.
         scale, channels = self._scales[index], self._channels
-        also = claim(self._in_channels, index, self._psf, (self._level / channels.sigma) ** 2, pixels)
+        also = claim(
+            self._in_channels, index, self._psf, (self._level / channels.sigma) ** 2, pixels
+        )
         agreed = np.minimum(won, also) if scale.fwhm else np.maximum(won, also)
         power = scale.search.power.take(pixels) * (channels.unit / channels.sigma) ** 2
         won += (agreed - won) * np.minimum(power / (_BRIGHT * math.sqrt(self.search.count)), 1)
@@ -191,7 +198,7 @@ class Spectral(Multiscale):
             self._error_level = fit.highest
         # The search of the channels counts as one more depth.
         flux = channels.threshold.flux * search.sigma / channels.sigma
-        search.threshold = Threshold(flux, channels.nsigma)
+        search.threshold = Threshold(flux, channels.nsigma())
         if reason == "niter":
             return reason
         if self.peak().flux <= search.limit:

@@ -1,6 +1,7 @@
 """From cleaned channels of Stokes I to a map of the spectral index α, where I ∝ ν^α.
 
-Each pixel is fitted with I0 · exp(αx + βx²), for x = ln(ν/ν0). So α is the slope at ν0.
+Each pixel is fitted with I0 · exp(αx + βx²), for x = ln(ν/ν0). So α is the slope at ν0. The
+exponent gets higher terms where the data need them, as near the null of a primary beam.
 """
 
 import math
@@ -17,7 +18,10 @@ from polclean.engine.workspace import Workspace
 #: A pixel has an index if the mean of its channels is this many σ, and is in the model.
 DETECTION = 5.0
 #: The rms of β before the data are seen. It decides only where they cannot, as in a narrow band.
+#: That of each higher term is this many times the one before.
 _CURVATURE = 3.0
+#: A higher term is taken where it stands at this many σ.
+_MOST_TERMS, _NEEDED = 6, 3.0
 _STEPS = 12
 #: Values that are fitted together.
 _TOGETHER = 1 << 20
@@ -57,20 +61,35 @@ def map_indices(
 
 
 def _fit(values: Array, weights: Array, logs: Array) -> Array:
-    """Gauss-Newton on [pixel, channel], whose `weights` are 1/σ². Return α and its error."""
-    powers, prior = np.vander(logs, 3, increasing=True), np.diag([1e-12, 1e-12, _CURVATURE**-2])
-    if len(np.unique(logs)) < 3:  # Two frequencies give a power law.
-        powers, prior = powers[:, :2], prior[:2, :2]
-    terms = np.zeros((len(values), len(prior)))
+    """Return α and its error for [pixel, channel], whose `weights` are 1/σ²."""
+    most = min(len(np.unique(logs)), _MOST_TERMS)
+    terms = np.zeros((len(values), min(most, 3)))
     terms[:, 0] = np.log((weights * values).sum(axis=1) / weights.sum(axis=1))
-    reach = np.abs(powers).max(axis=0)
+    terms, error, misfit = _improve(terms, values, weights, logs)
+    found, trial = np.array([terms[:, 1], error]), terms
+    while trial.shape[1] < most:
+        trial, error, lower = _improve(np.pad(trial, [(0, 0), (0, 1)]), values, weights, logs)
+        is_needed = lower < misfit - _NEEDED**2
+        found[:, is_needed], misfit[is_needed] = (
+            (trial[is_needed, 1], error[is_needed]),
+            lower[is_needed],
+        )
+    return found
+
+
+def _improve(
+    terms: Array, values: Array, weights: Array, logs: Array
+) -> tuple[Array, Array, Array]:
+    """Gauss-Newton on the logarithm's polynomial. Return its terms, the error of α, and χ²."""
+    powers = np.vander(logs, terms.shape[1], increasing=True)
+    prior = np.diag([1e-12, 1e-12, *_CURVATURE ** (-2.0 * np.arange(1, len(powers.T) - 1))])
+    reach, products = np.abs(powers).max(axis=0), powers[:, :, None] * powers[:, None]
     for _ in range(_STEPS):
         model = np.exp(terms @ powers.T)
-        normal = (
-            np.einsum("pc,ci,cj->pij", weights * model**2, powers, powers, optimize=True) + prior
-        )
+        normal = np.tensordot(weights * model**2, products, 1) + prior
         gradient = (weights * model * (values - model)) @ powers - terms @ prior
         step = np.linalg.solve(normal, gradient[..., None])[..., 0]
         # No step changes a channel by more than a factor of e.
-        terms += step / np.maximum(np.abs(step) @ reach, 1)[:, None]
-    return np.array([terms[:, 1], np.sqrt(np.linalg.inv(normal)[:, 1, 1])])
+        terms = terms + step / np.maximum(np.abs(step) @ reach, 1)[:, None]
+    misfit = (weights * (values - np.exp(terms @ powers.T)) ** 2).sum(axis=1)
+    return terms, np.sqrt(np.linalg.inv(normal)[:, 1, 1]), misfit

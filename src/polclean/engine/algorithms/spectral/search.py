@@ -35,6 +35,7 @@ class Channels:
     def __init__(self, search: PlaneSearch, settings: CleanSettings) -> None:
         self.search, self.team = search, search.team
         self.threshold = search.threshold
+        self._is_default = settings.nsigma is None and settings.threshold is None
         channels = self.team.all_of(plane.channel for plane in search.planes)
         self._hz = np.array([hz for hz, _ in channels], float)
         #: For P. Stokes I and V have none.
@@ -70,7 +71,9 @@ class Channels:
         and so be fitted worse still.
         """
         planes = self.search.planes
-        sigmas = self.team.all_of((one.noise.thermal or one.noise.sigma) * one.unit for one in planes)
+        sigmas = self.team.all_of(
+            (one.noise.thermal or one.noise.sigma) * one.unit for one in planes
+        )
         weights = (min(sigmas) / np.array(sigmas)) ** 2
         self.weights = weights / weights.sum()
         self.predicted = min(sigmas) / math.sqrt(weights.sum())
@@ -80,15 +83,22 @@ class Channels:
         """The noise of F's real part, in Jy."""
         return self.predicted * self.noise_excess
 
-    @property
-    def nsigma(self) -> float:
-        """The user's own, allowing for the depths that are searched."""
-        return self.basis.level(self.threshold.nsigma, self.weights)
+    def nsigma(self, area: float = 1.0) -> float:
+        """The user's own, allowing for the depths that are searched, for a scale of this `area`.
+
+        By default it is one that noise passes only once in the image. A false component would
+        bring its whole flux into the image of the band, whatever its depth.
+        """
+        nsigma = self.threshold.nsigma
+        if self._is_default:
+            pixels, beam = math.prod(self.search.shape), self.psf.lobe_width**2 * area
+            nsigma = max(nsigma, math.sqrt(2 * math.log(max(pixels * nsigma**2 / beam, 1))))
+        return self.basis.level(nsigma, self.weights)
 
     @property
     def limit(self) -> float:
         """The threshold on |F|, in Jy."""
-        return Threshold(self.threshold.flux, self.nsigma).at(self.sigma)
+        return Threshold(self.threshold.flux, self.nsigma()).at(self.sigma)
 
 
 class BandLayer(Layer):
