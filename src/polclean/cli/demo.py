@@ -16,7 +16,11 @@ OBSERVATION: dict[str, Any] = {
     "sky": "lobes",
     "telescope": "atca",
     "scans": 14,
-    "snr": 120,
+    "spectra": True,
+    "bandwidth": 0.6,
+    "channels": 24,
+    "size": 160,
+    "snr": 40,
     "seed": 3,
 }
 
@@ -43,7 +47,7 @@ def _demo(args: argparse.Namespace) -> int:
     stem = _free_stem(Path(settings.out), settings.overwrite)
     out, picture = Path(f"{stem}.clean"), Path(f"{stem}.png")
     with staged(picture.absolute(), [picture.name], settings.overwrite) as folder:
-        tell("Simulating a radio galaxy, seen by six antennas on an east-west line.")
+        tell("Simulating a radio galaxy, seen by six antennas over a wide band.")
         simulated = simulate(
             out=stem,
             format=settings.format,
@@ -57,6 +61,7 @@ def _demo(args: argparse.Namespace) -> int:
             "out": str(out),
             "size": str(simulated["settings"]["size"]),
             "cell": f"{simulated['cell_arcsec']:.8g}arcsec",
+            "stokes": "IQU",
             "format": settings.format,
         }
         words = (word for name, value in options.items() for word in (f"--{name}", value))
@@ -64,7 +69,9 @@ def _demo(args: argparse.Namespace) -> int:
         summary = run_with_display(
             RunSettings(**options, overwrite=settings.overwrite, quiet=settings.quiet)
         )
-        errors = draw_beside_truth(out, simulated["products"]["sky"], folder / picture.name)
+        errors = draw_beside_truth(
+            out, simulated["products"]["reference.sky"], folder / picture.name
+        )
     write_report(out, overwrite=settings.overwrite)
     tell(
         f"At the beam's resolution, the restored image differs from the true sky by "

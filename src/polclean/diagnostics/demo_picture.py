@@ -43,7 +43,7 @@ def draw_beside_truth(out: Path, true_sky: str, picture: Path) -> Errors:
 
 def _picture(run: FinishedRun, sky: Array) -> tuple[Figure, Errors]:
     """Return dirty, restored and true |P| side by side, and the errors."""
-    (record,), header = run.planes, run.header
+    record, header = run.polarised(None), run.header
     scene = Scene.read(run, record, FigureSettings())
     beam, window = scene.beam, scene.intensity.window
     in_pixels = beams.to_pixels(beam, header)

@@ -35,6 +35,22 @@ class SimulationSettings(ParameterSet):
         unit="rad/m²",
         within="[-1e9, 1e9]",
     )
+    spectra: bool = parameter(
+        False,
+        "bool",
+        "Let the spectral index and the rotation measure vary over the sky, and give every channel "
+        "of the visibilities its own spectrum.",
+        "sky",
+    )
+    primary_beam: float | None = parameter(
+        None,
+        "float",
+        "With spectra: the FWHM of a Gaussian primary beam in the middle of the band, as a part of "
+        "the image's width.",
+        "sky",
+        within="[0.05, 100]",
+        unset="none",
+    )
     seed: int = parameter(0, "int", "Chooses the sky and the noise.", "sky", within="[0, 1e15]")
     telescope: str = parameter(
         "atca",

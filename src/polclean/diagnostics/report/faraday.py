@@ -29,7 +29,7 @@ from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.errors import InputError
 from polclean.images import Beam
 from polclean.pipeline import beams
-from polclean.pipeline.products.faraday import MAPS
+from polclean.pipeline.products.band_maps import MAPS
 from polclean.settings.quantities import format_flux
 
 _SOURCES = 4
@@ -120,6 +120,8 @@ def section(run: FinishedRun) -> list[Block]:
     ]
     if not pixels:
         return blocks
+    if run.header.nchan == 1:  # The working planes of a wide band are not kept.
+        return [*blocks, _table(images, pixels)]
     figure = _sources(
         Spectra.read(run, pixels, in_pixels), [images["rm"][at] for at in pixels], account
     )
@@ -130,25 +132,42 @@ def section(run: FinishedRun) -> list[Block]:
     return [*blocks, Picture("faraday-sources", to_png(figure), caption), _table(images, pixels)]
 
 
-def _rm_map(
-    run: FinishedRun, images: dict[str, Array], beam: Beam, pixels: list[tuple[int, int]]
-) -> Figure:
-    rm, peak = images["rm"], images["rm_peak"]
-    window = maps.window_around(np.isfinite(rm))
-    titles = [["Rotation measure", "Peak of the Faraday spectrum"]]
-    figure, ((left, right),) = sky_figure(run.header, titles, 3.9, window)
-    # As the angle of a complex image, the RM goes with the brightest pixel of each block.
-    low, high = np.nanpercentile(rm, (1, 99)) + np.array([-1, 1]) if pixels else (-1.0, 1.0)
-    view = View.of(peak * np.exp(1j * np.clip((rm - low) / (high - low), 0, 1)), window)
+def beside_brightness(
+    run: FinishedRun,
+    values: Array,
+    brightness: Array,
+    titles: list[str],
+    unit: str,
+    beam: Beam,
+    margin: float,
+) -> tuple[Figure, Any]:
+    """Draw a map in colour beside the brightness. Also returns the latter's axes."""
+    window = maps.window_around(known := np.isfinite(values))
+    figure, ((left, right),) = sky_figure(run.header, [titles], 3.9, window)
+    low, high = np.nanpercentile(values, (1, 99)) if known.any() else (0.0, 0.0)
+    low, high = low - margin, high + margin
+    # As the angle of a complex image, a value goes with the brightest pixel of each block.
+    view = View.of(brightness * np.exp(1j * np.clip((values - low) / (high - low), 0, 1)), window)
     colours = colormaps["turbo"].with_extremes(bad=maps.BLANK)
     shown = low + (high - low) * np.angle(view.values)
     image = left.imshow(
         shown, colours, vmin=low, vmax=high, aspect=left.get_aspect(), extent=view.extent
     )
-    figure.colorbar(image, cax=maps.bar_axes(left), label="rad/m²")
+    figure.colorbar(image, cax=maps.bar_axes(left), label=unit)
+    view = View.of(brightness.astype(complex), window)
     maps.draw(right, view, ceiling(view.values), stretch="wide")
     left.set(xlim=right.get_xlim(), ylim=right.get_ylim())
     maps.draw_beam(left, beam, run.header)
+    return figure, right
+
+
+def _rm_map(
+    run: FinishedRun, images: dict[str, Array], beam: Beam, pixels: list[tuple[int, int]]
+) -> Figure:
+    titles = ["Rotation measure", "Peak of the Faraday spectrum"]
+    figure, right = beside_brightness(
+        run, images["rm"], images["rm_peak"], titles, "rad/m²", beam, 1.0
+    )
     for number, (y, x) in enumerate(pixels, 1):
         right.annotate(str(number), (x, y), (7, 7), textcoords="offset points", color="white")
     return figure

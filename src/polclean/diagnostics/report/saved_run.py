@@ -149,7 +149,7 @@ class FinishedRun:
             return 1.0
         if "vis" in inputs:  # The products have the inputs' grid.
             made = {role: self._product(kind, "Q").paths[0] for role, kind in _MADE.items()}
-            settings = settings | made | {"channels": None}
+            settings = settings | made | {"channels": None, "faraday": None, "faraday_range": None}
         keywords: dict[str, Any] = {
             name: self._moved(value) if declared.kind == "path" else value
             for name, declared in Settings.parameters().items()

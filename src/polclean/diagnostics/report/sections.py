@@ -10,7 +10,13 @@ from polclean.diagnostics.figures import plotting
 from polclean.diagnostics.figures.page import Block, Picture, Table, Warnings, render
 from polclean.diagnostics.figures.plotting import to_png
 from polclean.diagnostics.outputs import staged
-from polclean.diagnostics.report import cube_figures, cycle_figures, faraday, plane_figures
+from polclean.diagnostics.report import (
+    cube_figures,
+    cycle_figures,
+    faraday,
+    plane_figures,
+    spectral_index,
+)
 from polclean.diagnostics.report.paper import Scene
 from polclean.diagnostics.report.plane_figures import PlaneViews
 from polclean.diagnostics.report.saved_run import FinishedRun, Record
@@ -71,7 +77,7 @@ def _sections(run: FinishedRun, given: FigureSettings) -> dict[str, list[Block]]
         for record in sorted(shown, key=lambda record: record["stokes"] != "QU")
     }
     figure, cycles = _figure(run, chosen, given), _cycles(run, chosen)
-    depths = faraday.section(run)
+    depths, indices = faraday.section(run), spectral_index.section(run)
     outside = {stokes: one.peak_outside for stokes, one in views.items() if one.peak_outside}
     warnings = [*_troubles(run, is_cube), *run.summary.get("warnings", []), *run.notes]
     return {
@@ -81,6 +87,7 @@ def _sections(run: FinishedRun, given: FigureSettings) -> dict[str, list[Block]]
         ],
         "Warnings": [Warnings(list(dict.fromkeys(warnings))) if warnings else "There were none."],
         "Faraday depth": depths,
+        "Spectral index": indices,
         "Map": figure,
         **planes,
         "Major cycles": cycles,

@@ -13,7 +13,7 @@ from polclean import __version__
 from polclean.diagnostics.memory import require_memory
 from polclean.diagnostics.outputs import SIMULATED, staged
 from polclean.diagnostics.simulate.imager import Imager, choose_cell, cut_psf, observe
-from polclean.diagnostics.simulate.skies import SKIES
+from polclean.diagnostics.simulate.skies import SKIES, spectra
 from polclean.diagnostics.simulate.tracks import TELESCOPES, baselines, hour_angles, uv_tracks
 from polclean.diagnostics.simulate.visibility_files import (
     Setup,
@@ -38,6 +38,14 @@ _BYTES_PER_PIXEL = 450
 #: The dirty image has tclean's name for it, so that `polclean run --image OUT` finds it.
 _TOGETHER = {"image": "residual", "sky": "sky", "psf": "psf"}
 _SEPARATE = {"q": "q.dirty", "u": "u.dirty", "q.sky": "q.sky", "u.sky": "u.sky", "psf": "psf"}
+#: With `spectra`: the truth in the middle of the band, by role, with its Stokes planes and unit.
+_TRUTH = {
+    "reference.sky": (("I", "Q", "U"), "Jy/pixel"),
+    "reference.alpha": (("I",), ""),
+    "reference.rm": (("Plinear",), "rad/m2"),
+}
+#: The rms of the rotation measure over the sky, as a part of its mean.
+_SCREEN = 0.5
 _RECORD = "simulation.json"
 _WRITERS = {"uvfits": write_uvfits, "ms": write_measurement_set}
 #: Noon on 1 January 2020, in seconds since MJD 0.
@@ -58,6 +66,9 @@ def simulate(**keywords: Any) -> dict[str, Any]:
     with staged(out, _all_names(out.name), settings.overwrite) as folder:
         simulation = _Simulation(settings)
         _write_images(simulation, {role: folder / name for role, name in names.items()})
+        if settings.spectra:
+            names |= {role: f"{out.name}.{role}{suffix}" for role in _TRUTH}
+            _write_truth(simulation, {role: folder / names[role] for role in _TRUTH})
         if settings.visibilities:
             names["vis"] = f"{out.name}.{settings.visibilities}"
             write = _WRITERS[settings.visibilities]
@@ -78,6 +89,8 @@ def _complete(settings: SimulationSettings) -> SimulationSettings:
     """Refuse what cannot be done, and fill in the defaults that depend on other settings."""
     if not settings.out or settings.out.endswith("/") or Path(settings.out).name in ("", ".."):
         raise InputError("out must be the prefix of the files, such as sim or data/sim.")
+    if settings.primary_beam and not settings.spectra:
+        raise InputError("primary_beam needs spectra, since the beam changes across the band.")
     need = _BYTES_PER_PIXEL * settings.size**2
     require_memory(need, f"size {settings.size}", "Choose a smaller size.")
     telescope = TELESCOPES[settings.telescope]
@@ -91,7 +104,7 @@ def _complete(settings: SimulationSettings) -> SimulationSettings:
 
 
 def _all_names(stem: str) -> list[str]:
-    endings = dict.fromkeys([*_TOGETHER.values(), *_SEPARATE.values()])
+    endings = dict.fromkeys([*_TOGETHER.values(), *_SEPARATE.values(), *_TRUTH])
     images = [f"{stem}.{ending}{suffix}" for ending in endings for suffix in (".fits", "")]
     return [*images, *(f"{stem}.{ending}" for ending in (*_WRITERS, _RECORD))]
 
@@ -119,6 +132,26 @@ class _Simulation:
         beam = float(np.sqrt(np.prod(middle.beam_axes())))
         sky = SKIES[settings.sky](settings.size, beam, np.random.default_rng([settings.seed, 0]))
         self._sky = sky * (settings.snr * settings.noise / np.abs(observe(sky, middle.psf())).max())
+        self._index, screen = spectra(
+            settings.size, beam, np.random.default_rng([settings.seed, 3])
+        )
+        self.depths = settings.rotation_measure * (1 + _SCREEN * screen)
+        #: The primary beam in the middle of the band is exp(−this).
+        self._fall = np.zeros(sky.shape)
+        if settings.primary_beam:
+            radius = np.hypot(*(np.indices(sky.shape) - settings.size // 2)) / settings.size
+            self._fall = 4 * np.log(2) * (radius / settings.primary_beam) ** 2
+
+    @property
+    def apparent_index(self) -> Array:
+        return self._index - 2 * self._fall
+
+    def sky(self, hz: float, width: float = 0.0) -> tuple[Array, Array]:
+        """Return I and P with their spectra, as a channel sees them through the primary beam."""
+        ratio, square = hz / float(self.frequencies.mean()), (SPEED_OF_LIGHT / hz) ** 2
+        sky = self._sky * ratio**self._index * np.exp(-self._fall * ratio**2)
+        loss = np.sinc(self.depths * 2 * square * width / hz / np.pi)
+        return 3 * np.abs(sky), sky * np.exp(2j * self.depths * square) * loss
 
     def header(self, size: int, stokes: tuple[str, ...]) -> Header:
         centre = (_RIGHT_ASCENSION, self.declination)
@@ -131,6 +164,8 @@ class _Simulation:
         for channel, frequency in enumerate(self.frequencies):
             imager = self._imager(frequency)
             sky, psf = self._sky * self._rotation(frequency), imager.psf()
+            if settings.spectra:
+                sky = self.sky(frequency)[1]
             rng = np.random.default_rng([settings.seed, 1, channel])
             dirty = observe(sky, psf) + imager.complex_noise(settings.noise, rng)
             yield sky, dirty, cut_psf(psf, settings.size) if settings.cut_psf else psf
@@ -156,11 +191,16 @@ class _Simulation:
         need = _BYTES_PER_SAMPLE * len(uvw) * len(hz)
         require_memory(need, "this set of visibilities", "Choose fewer channels or hours.")
         gridder = Gridder(Grid((settings.size, settings.size), self.cell))
-        i, q, u = (
-            gridder.predict(uvw, hz, image, 1e-9)
-            for image in (3 * np.abs(self._sky), self._sky.real, self._sky.imag)
-        )
-        turn = np.repeat(self._rotation(self.frequencies), parts)
+
+        def predict(channels: Array, total: Array, p: Array) -> list[Array]:
+            return [gridder.predict(uvw, channels, one, 1e-9) for one in (total, p.real, p.imag)]
+
+        if settings.spectra:
+            each = [predict(one, *self.sky(one[0], self._width / parts)) for one in hz[:, None]]
+            (i, q, u), turn = np.concatenate(each, axis=-1), np.ones(len(hz))
+        else:
+            i, q, u = predict(hz, 3 * np.abs(self._sky), self._sky)
+            turn = np.repeat(self._rotation(self.frequencies), parts)
         data = np.zeros((*q.shape, 4), complex)
         stokes = {"I": i, "Q": q * turn.real - u * turn.imag, "U": q * turn.imag + u * turn.real}
         replace_stokes(data, telescope.correlations, stokes)
@@ -198,13 +238,29 @@ class _Simulation:
         )
 
 
-def _write_images(simulation: _Simulation, paths: dict[str, Path]) -> None:
-    settings = simulation.settings
-    history = [f"{SIMULATED} {__version__}: not a real observation"] + [
+def _history(settings: SimulationSettings) -> list[str]:
+    return [f"{SIMULATED} {__version__}: not a real observation"] + [
         f"{SIMULATED}: {name} = {value}"
         for name, value in settings.keywords().items()
         if value is not None and settings.declaration(name).group != "output"
     ]
+
+
+def _write_truth(simulation: _Simulation, paths: dict[str, Path]) -> None:
+    settings, hz = simulation.settings, float(simulation.frequencies.mean())
+    total, p = simulation.sky(hz)
+    planes = [(total, p.real, p.imag), (simulation.apparent_index,), (simulation.depths,)]
+    for (role, (stokes, unit)), images in zip(_TRUTH.items(), planes, strict=True):
+        header = simulation.header(settings.size, stokes).with_channels([0]).with_frequencies([hz])
+        with create_image(
+            paths[role], settings.format, header, unit=unit, history=_history(settings)
+        ) as file:
+            for index, image in enumerate(images):
+                file.write(image.astype(np.float32), 0, index)
+
+
+def _write_images(simulation: _Simulation, paths: dict[str, Path]) -> None:
+    settings, history = simulation.settings, _history(simulation.settings)
     psf_header = simulation.header(settings.size * (1 if settings.cut_psf else 2), ("Q",))
     with ExitStack() as stack:
         writers = {}

@@ -78,6 +78,12 @@ def field(size: int, beam: float, rng: Generator) -> Array:
     return primary_beam * (brightness * screen + background)
 
 
+def spectra(size: int, beam: float, rng: Generator) -> tuple[Array, Array]:
+    """Maps of a synchrotron spectral index, and of a Faraday screen with an rms of 1."""
+    index, screen = (_turbulence(size, 20 * beam, 5.0, rng) for _ in range(2))
+    return -0.75 + 0.3 * index, screen
+
+
 #: Each takes the image's size and the beam's FWHM in pixels, and a random generator.
 SKIES: dict[str, Callable[[int, float, Generator], Array]] = {
     "points": points,
