@@ -131,7 +131,7 @@ def test_a_second_demo_adds_its_files_and_leaves_those_of_the_first(polclean, tm
     assert {"demo.png", "demo.clean.report.html", "demo.clean.image.fits"} < {p.name for p in first}
     summary = json.loads(first[tmp_path / "demo.clean.summary.json"])
     assert summary["planes"][0]["stop_reason"] == "threshold"
-    model, sky = read_p(summary["products"]["model"]), read_p(tmp_path / "demo.sky.fits")
+    model, sky = read_p(summary["products"]["model"]), read_p(tmp_path / "demo.reference.sky.fits")
     assert model_error(model, sky, 5) < 0.2
     assert "demo-2.clean.report.html" in polclean("demo", "--out", tmp_path)
     assert first.items() < contents(tmp_path).items()

@@ -109,7 +109,7 @@ class Design:
         return self.correlate(respond, every, shifts)
 
     def apply_by_term(self, amplitudes: Array) -> Array:
-        """Like `apply`, if orthonormal spectra did not meet and all had the middle channel's PSF."""
+        """Like `apply`, if the spectra did not meet, and all had the middle channel's PSF."""
         channels, seen = self._channels, np.zeros(len(self.sites), complex)
         middle = np.argsort(channels.basis.hz)[len(channels.weights) // 2] - channels.own.start
         if 0 <= middle < len(channels.search.planes):

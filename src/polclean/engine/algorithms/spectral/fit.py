@@ -140,8 +140,8 @@ class SpectralFit(Descent):
         """A peak that no scale has been selected for in some cycles goes to all that see it."""
         significant = self._points.search.power_at(self._level)
         won = claim(self._scales, index, self._psf, significant, pixels)
-        # A steep spectrum weights the wider beams, so in the band's image a point looks resolved. In
-        # the channels it does not, and they can tell for a source that is bright enough.
+        # A steep spectrum weights the wider beams, so in the band's image a point looks resolved.
+        # In the channels it does not, and they can tell for a source that is bright enough.
         scale, channels = self._scales[index], self._channels
         also = claim(
             self._in_channels, index, self._psf, (self._level / channels.sigma) ** 2, pixels
