@@ -18,7 +18,9 @@ SMALL = {"size": 64, "scans": 10}
 
 def read_p(*paths, channel=0):
     with open_image(paths[0]) as q, open_image(paths[-1]) as u:
-        return q.read(channel, 0) + 1j * u.read(channel, u.header.stokes.index("U"))
+        return q.read(channel, q.header.stokes.index("Q")) + 1j * u.read(
+            channel, u.header.stokes.index("U")
+        )
 
 
 def read_pair(products, key, **where):
