@@ -33,6 +33,8 @@ from polclean.settings import REFIT_CYCLES, CleanSettings
 
 #: The level is at least that of this `nsigma`. Below it, the fit would follow the noise.
 _LEAST_NSIGMA = 3.0
+#: The prior is no more concave than the evidence has it at this `nsigma`.
+_MOST_NSIGMA = 5.0
 #: Noise changes the joined power of N channels by about 2√N σ². Neighbouring scales differ by a
 #: tenth of a source's power, so they are told apart at 5σ if that power is this many √N σ².
 _BRIGHT = 100.0
@@ -126,7 +128,10 @@ class SpectralFit(Descent):
         return peak
 
     def _refit(self, levels: Sequence[float]) -> float:
-        concavity = (self._lowest / self._channels.sigma) ** 2
+        # A high threshold must not make the prior any wider: the faintest seed would grow at once.
+        channels = self._channels
+        usual = channels.basis.level(_MOST_NSIGMA, channels.weights)
+        concavity = min(self._lowest / channels.sigma, usual) ** 2
         for scale in self._in_channels:
             scale.search.share_noise()
             scale.search.quick_peak()
