@@ -53,16 +53,21 @@ def ended_by_errors(level: float) -> str:
     )
 
 
+def about_scatter(excess: float) -> Iterator[str]:
+    """For a residual that scatters this many times more than the known noise."""
+    if excess > _EXCESS:
+        yield (
+            f"The residual scatters {excess:.2g} times more than the noise, and the threshold "
+            "was raised with it. The usual causes are errors of the PSF or the calibration, "
+            "and sources outside the image. Give `threshold` to go deeper all the same."
+        )
+
+
 def _about_sigma(plane: PlaneState, limit: float) -> Iterator[str]:
     """For a clean that stopped at a multiple of σ."""
     noise = plane.noise
     if noise.thermal:
-        if (excess := noise.sigma / noise.thermal) > _EXCESS:
-            yield (
-                f"The residual scatters {excess:.2g} times more than the noise, and the threshold "
-                "was raised with it. The usual causes are errors of the PSF or the calibration, "
-                "and sources outside the image. Give `threshold` to go deeper all the same."
-            )
+        yield from about_scatter(noise.sigma / noise.thermal)
     elif noise.is_tracked and (noise.is_covered or noise.fitted_share > _FITTED):
         extent = "fills the field" if noise.is_covered else "needs much of what the data can tell"
         yield (

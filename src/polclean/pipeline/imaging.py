@@ -13,6 +13,7 @@ from polclean.pipeline.execution.storage import kept
 from polclean.pipeline.inputs import wide_band
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.major_cycles import Cycling
+from polclean.pipeline.measurements.base import peak_of
 from polclean.pipeline.measurements.gridded import Gridded, GriddedObservations
 from polclean.pipeline.measurements.visibilities import Visibilities
 from polclean.pipeline.products.cleaned_band import WorkingResults
@@ -20,6 +21,9 @@ from polclean.pipeline.products.records import Record
 from polclean.pipeline.progress import Advance, Stage
 from polclean.settings import Settings
 from polclean.visibilities import Subband
+
+#: The errors of a flat source's model can change across the band by this part of its peak.
+_MODEL_ERROR = 1e-3
 
 
 @dataclass
@@ -122,8 +126,9 @@ class Imaging:
             return False
         # What has not been cleaned changes with the PSF across the band.
         allowance = 3 * wide_band.spreads(selection)[0] * (result.stop_reason != "threshold")
-        imager = self._measurement.imager(plane)
-        return wide_band.shows_spectrum(selection, imager, result.model, allowance)
+        imager, dirty = self._measurement.imager(plane), self._measurement.observation(plane).dirty
+        least = _MODEL_ERROR * peak_of(dirty)
+        return wide_band.shows_spectrum(selection, imager, result.model, allowance, least)
 
     def _advice(self) -> str:
         settings = self._source.settings

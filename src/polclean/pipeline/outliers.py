@@ -15,6 +15,7 @@ from polclean.engine.interface import Array, KnownSky
 from polclean.engine.significance.noise import robust_sigma
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.major_cycles import Channel, Cycling, Group, run_major_cycles
+from polclean.pipeline.measurements.base import peak_of
 from polclean.pipeline.measurements.visibilities import Visibilities, response_of
 from polclean.pipeline.products.records import Record
 from polclean.settings import CleanSettings
@@ -43,8 +44,6 @@ class Outlier:
     #: From the phase centre, in pixels.
     north: int
     east: int
-    #: In Jy/beam.
-    peak: float
 
     def describe(self, cell: float) -> Record:
         """Return its entry in the summary, and its warning. `cell` is in degrees."""
@@ -80,12 +79,12 @@ def cycle_without_outliers(
 
     Also returns what the summary says of each plane's cycles.
     """
-    planes, states, team = measurement.planes, [], cycling.sitting.team
-    found: dict[Plane, Outlier] = {}
+    planes, states = measurement.planes, []
+    found: Outlier | None = None
     for rounds_left in range(_ROUNDS * seeks, -1, -1):
         group = Group(planes, measurement, cycling, known)
         run_major_cycles([group], measurement, most, say)
-        control, is_changed = group.control, False
+        control = group.control
         states += control.history
         if (
             not rounds_left
@@ -93,13 +92,9 @@ def cycle_without_outliers(
             or control.iterations == cycling.settings.niter
         ):
             break
-        for plane, channel in group.channels.items():
-            if outlier := _remove_outliers(measurement, plane, channel, cycling.settings.threads):
-                found.setdefault(plane, outlier)
-                is_changed = True
-            cycling.storage.release()
-        if not any(team.gather(is_changed)):
+        if not (removed := _remove_outliers(measurement, group, cycling)):
             break
+        found = found or removed
         say("Starting again, without the sources beyond the image's edge.")
         measurement.regrid()
     control.history = states
@@ -108,46 +103,72 @@ def cycle_without_outliers(
         cell = math.degrees(measurement.imager(plane).grid.cell)
         records[plane] = group.describe() | measurement.describe(plane)
         records[plane]["visibility_noise_jy"] = channel.residual.noise
-        records[plane] |= found[plane].describe(cell) if plane in found else {}
+        records[plane] |= found.describe(cell) if found else {}
     return group, records
 
 
-def _remove_outliers(
-    measurement: Visibilities, plane: Plane, channel: Channel, threads: int | None
-) -> Outlier | None:
-    """If the cleaned channel's residual shows the need, look for them and remove them."""
-    imager, noise = measurement.imager(plane), channel.residual.noise
-    grid = imager.grid
-    wide = wider(grid)
-    if not noise or channel.model is None or math.hypot(*wide.shape) * wide.cell >= 2:
-        return None
-    if _scatter(channel.residual.image) < _EXCESS * noise:
+def _remove_outliers(measurement: Visibilities, group: Group, cycling: Cycling) -> Outlier | None:
+    """If the group's residuals show the need, look for them in all its planes, and remove them."""
+    grid, team = measurement.imager(group.planes[0]).grid, cycling.sitting.team
+    wide, channels = wider(grid), group.channels
+    ratios = team.all_of(
+        _scatter(one.residual.image) / one.residual.noise if one.residual.noise else math.nan
+        for one in channels.values()
+    )
+    if not np.mean(np.square(ratios)) > _EXCESS**2 or math.hypot(*wide.shape) * wide.cell >= 2:
         return None
     inner = tuple(
         slice(m // 2 - n // 2, m // 2 - n // 2 + n)
         for n, m in zip(grid.shape, wide.shape, strict=True)
     )
-    model, outside = np.zeros(wide.shape, channel.model.dtype), np.ones(wide.shape, bool)
-    model[inner], outside[inner] = channel.model, False
-    left = imager.residual(model, _ROUGH)
-    brightness = np.abs(left.image)
-    y, x = np.unravel_index(brightness.argmax(), wide.shape)
-    peak = float(brightness[y, x])
-    if not outside[y, x] or peak < _CONTRAST * max(_scatter(left.image), noise):
+    # The mean power of the planes, each in units of its own scatter.
+    power, outside = np.zeros(wide.shape, np.float32), np.ones(wide.shape, bool)
+    outside[inner], peaks = False, {}
+    for plane, channel in channels.items():
+        model = np.zeros(wide.shape, channel.residual.image.dtype)
+        model[inner] = 0 if channel.model is None else channel.model
+        left = measurement.imager(plane).residual(model, _ROUGH).image
+        power += np.abs(left / max(_scatter(left), channel.residual.noise or 0)) ** 2 / len(ratios)
+        peaks[plane] = peak_of(left, outside)
+        cycling.storage.release()
+    y, x = np.unravel_index(team.add_up(power).argmax(), wide.shape)
+    if not outside[y, x] or power[y, x] < _CONTRAST**2:
         return None
-    # The channel's model has taken up some of the sidelobes, so the wide field starts from nothing.
-    dirty = imager.residual(np.zeros_like(model), _ROUGH)
-    psf = response_of(imager.psf(True, _ROUGH, wide))
-    whole = Visibilities()
-    whole.add(plane, imager, Observation(dirty.image, psf), dirty, measurement.psf_error(plane))
-    settings = replace(_CLEAN, threshold=max(_DEPTH * peak, _CONTRAST / 2 * noise), threads=threads)
+    # Other planes have their sidelobes elsewhere, so together they show where the sources are.
+    mask = None if len(ratios) == 1 else ~outside | (power > (_CONTRAST / 2) ** 2)
+    removed = [
+        _remove(measurement, plane, channels[plane], mask, outside, peaks[plane], cycling)
+        for plane in group.planes
+    ]
+    place = int(y) - wide.shape[0] // 2, wide.shape[1] // 2 - int(x)
+    return Outlier(*place) if any(team.all_of(removed)) else None
+
+
+def _remove(
+    measurement: Visibilities,
+    plane: Plane,
+    channel: Channel,
+    mask: Array | None,
+    outside: Array,
+    peak: float,
+    cycling: Cycling,
+) -> bool:
+    """The plane's model has taken up some sidelobes, so the wide field starts from nothing."""
+    imager, whole, noise = measurement.imager(plane), Visibilities(), channel.residual.noise or 0
+    dirty = imager.residual(np.zeros(outside.shape, channel.residual.image.dtype), _ROUGH)
+    psf = response_of(imager.psf(True, _ROUGH, wider(imager.grid)))
+    whole.add(
+        plane, imager, Observation(dirty.image, psf, mask), dirty, measurement.psf_error(plane)
+    )
+    threshold = max(_DEPTH * peak, _CONTRAST / 2 * noise)
+    settings = replace(_CLEAN, threshold=threshold, threads=cycling.settings.threads)
     group = Group([plane], whole, Cycling(settings))
     run_major_cycles([group], whole, _CYCLES)
-    (result,) = group.results()
-    if not result.model[outside].any():
-        return None
-    imager.remove(result.model * outside)
-    return Outlier(int(y) - wide.shape[0] // 2, wide.shape[1] // 2 - int(x), peak)
+    model = group.results()[0].model * outside
+    if is_found := bool(model.any()):
+        imager.remove(model)
+    cycling.storage.release()
+    return is_found
 
 
 def _scatter(image: Array) -> float:

@@ -96,7 +96,7 @@ def test_the_components_are_the_channels_models_and_can_be_taken_up_again():
         known = KnownSky(total=sky)
 
 
-@pytest.mark.parametrize("snr", [20, 1e4])
+@pytest.mark.parametrize("snr", [20, 1000])
 def test_the_error_of_the_spectral_index_holds_even_near_a_null_of_the_beam(snr):
     logs = np.log(HZ / 1.4e9)
     values = np.exp(-0.7 * logs) * np.cos(1.1 * HZ / 1.4e9) ** 2

@@ -36,6 +36,8 @@ from tests.walkthrough import walk_through
 
 FREQUENCIES = (0.8e9, 0.9e9, 1.0e9, 1.1e9)
 OPTIONS = {"size": 96, "cell": "0.12deg", "weighting": "natural", "threads": 1}
+#: These skies have no spectra.
+OPTIONS["channels_out"] = 1
 
 
 def observed(correlations=CIRCULAR, **options):

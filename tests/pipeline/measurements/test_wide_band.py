@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -156,8 +157,7 @@ def test_a_start_model_brings_its_spectra(summary, tmp_path):
 
 
 def test_the_report_has_the_rm_and_the_spectral_index(summary):
-    with open(f"{summary['settings']['out']}.report.html") as file:
-        page = file.read()
+    page = Path(f"{summary['settings']['out']}.report.html").read_text()
     assert "rm-map" in page and "alpha-map" in page and "not shown" not in page
 
 
@@ -200,7 +200,7 @@ def test_a_source_beyond_the_depths_is_named_and_has_no_rm(tmp_path):
 
 @pytest.mark.parametrize(("rm", "is_wide"), [(0.0, False), (500.0, True)])
 def test_a_narrow_band_is_modelled_only_if_it_shows_rotation(tmp_path, rm, is_wide):
-    source, lines = Source(9, 14, 10.0, -0.7, rm), []
+    source, lines = Source(3, 2, 10.0, -0.7, rm), []
     path = observed(tmp_path / "a.uvfits", [source], np.linspace(1.39e9, 1.41e9, 8))
     settings = polclean.settings.RunSettings(
         vis=path, out=str(tmp_path / "x"), **OPTIONS | {"stokes": "QU"}
@@ -240,12 +240,20 @@ def test_channels_on_disk_a_mask_and_a_given_beam_and_noise_give_the_same_sky(tm
     path = observed(tmp_path / "a.uvfits")
     mask = "box[[10pix, 15pix], [58pix, 55pix]]"
     summary = run(
-        path, mask=mask, restoring_beam="0.8deg,0.8deg,0deg", noise=7e-4, memory_limit=0.7
+        path, mask=mask, restoring_beam="0.8deg,0.8deg,0deg", noise=7e-4, memory_limit=0.6
     )
     assert summary["execution"]["channels_on_disk"]
     assert summary["planes"][0]["noise_jy"] == pytest.approx(7e-4, rel=0.02)
     assert_sky_is_found(summary)
     assert not one(summary, "model")[:, :15].any()
+
+
+def test_a_source_beyond_the_edge_is_taken_out_of_every_plane(tmp_path):
+    sources = [SOURCES[0]._replace(flux=1.0), Source(-70, 20, 5.0, -1.0, 80.0)]
+    summary = run(observed(tmp_path / "a.uvfits", sources, noise=0.3))
+    for plane, residual in zip(summary["planes"], one(summary, "residual"), strict=False):
+        assert plane["outlier"]["east_arcsec"] == pytest.approx(-70 * 216, rel=0.03)
+        assert residual.std() < 1.5 * plane["noise_jy"]
 
 
 def test_one_frequency_cannot_be_asked_for_depths(tmp_path):

@@ -75,11 +75,12 @@ def spectra_matter(selection: Selection, imager: Callable[[], Imager]) -> bool:
 
 
 def shows_spectrum(
-    selection: Selection, imager: Imager, model: Array | None, allowance: float = 0.0
+    selection: Selection, imager: Imager, model: Array | None, allowance: float, least: float = 0.0
 ) -> bool:
     """Whether what a flat model leaves differs between parts of the band, at some pixel.
 
-    A difference must stand out of its own scatter, and of `allowance` times the image's peak.
+    A difference must stand out of its own scatter, of `allowance` times that image's peak, and of
+    `least` Jy.
     """
     from scipy import special
 
@@ -94,7 +95,7 @@ def shows_spectrum(
     for image in images:
         power = power_of(image - mean)
         sigma = robust_sigma(power[::step, ::step].ravel(), dof)
-        chi_square += power / max(sigma**2 + (allowance * peak) ** 2, 1e-60)
+        chi_square += power / max(sigma**2 + (allowance * peak) ** 2 + least**2, 1e-60)
     return bool(chi_square.max() > special.chdtri(dof * len(images), _FALSE_ALARMS / mean.size))
 
 
@@ -126,10 +127,12 @@ def working_planes(selection: Selection, grid: Grid, settings: RunSettings) -> W
 
 
 def at_reference(band: Subband, planes: WorkingPlanes) -> Subband:
-    """Move the band's centre to its nearest data, if the angle is not known where it lies."""
-    with_data, square = planes.of("QU"), (SPEED_OF_LIGHT / band.centre) ** 2
-    offsets = np.array([(SPEED_OF_LIGHT / one.centre) ** 2 for one in with_data]) - square
-    nearest = np.abs(offsets).min()
-    if nearest > np.ptp(offsets) / 8 and nearest * max(map(abs, planes.depths)) > 1:
-        return replace(band, centre=with_data[np.abs(offsets).argmin()].centre)
-    return band
+    """Move the band's centre to its nearest data, if it lies in a gap of a quarter of the band.
+
+    The data leave the angle of P open there.
+    """
+    with_data = planes.of("QU")
+    apart = [abs(one.centre - band.centre) - one.width / 2 for one in with_data]
+    if min(apart) < (with_data[-1].centre - with_data[0].centre) / 8:
+        return band
+    return replace(band, centre=with_data[int(np.argmin(apart))].centre)

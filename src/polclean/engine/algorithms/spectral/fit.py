@@ -25,7 +25,7 @@ from polclean.engine.algorithms.spectral.prior import (
 from polclean.engine.algorithms.spectral.search import Channels, SpectralScale
 from polclean.engine.algorithms.spectral.solver import improve
 from polclean.engine.interface import Array, CleanResult, FaradayFit, KnownSky, StopReason
-from polclean.engine.result_warnings import ended_by_errors
+from polclean.engine.result_warnings import about_scatter, ended_by_errors
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
 from polclean.engine.sky.envelope import Envelopes
 from polclean.engine.sky.model import COMPONENT, SkyModel, merged
@@ -204,12 +204,15 @@ class Spectral(Multiscale):
         # The search of the channels counts as one more depth.
         flux = channels.threshold.flux * search.sigma / channels.sigma
         search.threshold = Threshold(flux, channels.nsigma())
-        if reason == "niter":
-            return reason
-        if self.peak().flux <= search.limit:
-            return "threshold"
-        reason = super().run(clean)
-        fit.peak()
+        # Errors that the band shows are in the channels too, even where a model hides them.
+        errors = max(channels.nsigma() * channels.sigma, self._error_level)
+        search.error_level = errors * channels.typical / channels.predicted
+        if reason != "niter" and self.peak().flux <= search.limit:
+            reason = "threshold"
+        elif reason != "niter":
+            reason = super().run(clean)
+            fit.peak()
+        search.error_level = 0.0  # The band's own warnings tell of it.
         return reason
 
     def conclude(self, results: Sequence[CleanResult]) -> None:
@@ -221,5 +224,7 @@ class Spectral(Multiscale):
         for result in results:
             result.threshold, result.peak_residual = channels.limit, fit.highest
             result.sky, result.faraday = sky, depths if channels.band else None
+            if channels.limit > channels.threshold.flux and result.stop_reason == "threshold":
+                result.warnings += about_scatter(channels.noise_excess)
             if self._error_level > channels.limit:
                 result.warnings.append(ended_by_errors(self._error_level))

@@ -6,6 +6,7 @@ masks, noise maps and the edge guard holds here too.
 """
 
 import math
+import statistics
 from collections.abc import Sequence
 
 import numpy as np
@@ -76,7 +77,9 @@ class Channels:
         )
         weights = (min(sigmas) / np.array(sigmas)) ** 2
         self.weights = weights / weights.sum()
+        #: The noise of F that follows from the channels', and that of a typical one, in Jy.
         self.predicted = min(sigmas) / math.sqrt(weights.sum())
+        self.typical = statistics.median(sigmas)
 
     @property
     def sigma(self) -> float:
