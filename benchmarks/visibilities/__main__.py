@@ -1,6 +1,6 @@
 """Runs from visibilities, beside WSClean.
 
-    python -m benchmarks.visibilities [skies] [held-out] [large] [rows] [workers]
+    python -m benchmarks.visibilities [skies] [held-out] [wide] [large] [rows] [workers]
 
 Every time is that of a whole command, files included. The exit status is 1 if a target is missed.
 """
@@ -11,12 +11,13 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.figures import report
-from benchmarks.visibilities import held_out, scaling, skies
+from benchmarks.visibilities import held_out, scaling, skies, wide_band
 from benchmarks.visibilities.commands import Bench
 
 PARTS = {
     "skies": skies.skies,
     "held-out": held_out.held_out,
+    "wide": wide_band.wide_band,
     "large": scaling.large,
     "rows": scaling.rows,
     "workers": scaling.workers,

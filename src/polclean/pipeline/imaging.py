@@ -70,7 +70,7 @@ class Imaging:
             self._working.append(band)
             self._progress(Stage("working planes", (number + 1) / count))
 
-    def clean(self, sitting: Sitting) -> dict[Plane, Cleaned]:
+    def clean(self, sitting: Sitting, expects_outlier: bool) -> dict[Plane, Cleaned]:
         source, measurement, inputs = self._source, self._measurement, self._source.inputs
         sitting = replace(sitting, team=sitting.team.those_who(bool(measurement.planes)))
         if not measurement.planes:
@@ -85,6 +85,7 @@ class Imaging:
             self._known,
             source.settings.major_cycles,
             source.settings.outliers and has_room,
+            expects_outlier,
             lambda line: self._progress(Stage(line)),
         )
         results = group.results()

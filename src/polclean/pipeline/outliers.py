@@ -73,11 +73,13 @@ def cycle_without_outliers(
     known: KnownSky,
     most: int | None,
     seeks: bool,
+    is_expected: bool,
     say: Callable[[str], None],
 ) -> tuple[Group, dict[Plane, Record]]:
     """Run the major cycles. If it `seeks` outliers and finds some, start again without them.
 
-    Also returns what the summary says of each plane's cycles.
+    One `is_expected` if another Stokes parameter has had one. Also returns what the summary says of
+    each plane's cycles.
     """
     planes, states = measurement.planes, []
     found: Outlier | None = None
@@ -92,7 +94,10 @@ def cycle_without_outliers(
             or control.iterations == cycling.settings.niter
         ):
             break
-        if not (removed := _remove_outliers(measurement, group, cycling)):
+        removed = _remove_outliers(measurement, group, cycling, is_expected=False)
+        if is_expected and not (removed or found):
+            removed = _remove_outliers(measurement, group, cycling, is_expected=True)
+        if not removed:
             break
         found = found or removed
         say("Starting again, without the sources beyond the image's edge.")
@@ -107,15 +112,21 @@ def cycle_without_outliers(
     return group, records
 
 
-def _remove_outliers(measurement: Visibilities, group: Group, cycling: Cycling) -> Outlier | None:
-    """If the group's residuals show the need, look for them in all its planes, and remove them."""
+def _remove_outliers(
+    measurement: Visibilities, group: Group, cycling: Cycling, is_expected: bool
+) -> Outlier | None:
+    """If the group's residuals show the need, look for them in all its planes, and remove them.
+
+    A model can absorb all the sidelobes of one that `is_expected`, so that is looked for without it.
+    """
     grid, team = measurement.imager(group.planes[0]).grid, cycling.sitting.team
     wide, channels = wider(grid), group.channels
     ratios = team.all_of(
         _scatter(one.residual.image) / one.residual.noise if one.residual.noise else math.nan
         for one in channels.values()
     )
-    if not np.mean(np.square(ratios)) > _EXCESS**2 or math.hypot(*wide.shape) * wide.cell >= 2:
+    has_excess = np.mean(np.square(ratios)) > (0 if is_expected else _EXCESS**2)
+    if not has_excess or math.hypot(*wide.shape) * wide.cell >= 2:
         return None
     inner = tuple(
         slice(m // 2 - n // 2, m // 2 - n // 2 + n)
@@ -126,7 +137,7 @@ def _remove_outliers(measurement: Visibilities, group: Group, cycling: Cycling) 
     outside[inner], peaks = False, {}
     for plane, channel in channels.items():
         model = np.zeros(wide.shape, channel.residual.image.dtype)
-        model[inner] = 0 if channel.model is None else channel.model
+        model[inner] = 0 if channel.model is None or is_expected else channel.model
         left = measurement.imager(plane).residual(model, _ROUGH).image
         power += np.abs(left / max(_scatter(left), channel.residual.noise or 0)) ** 2 / len(ratios)
         peaks[plane] = peak_of(left, outside)

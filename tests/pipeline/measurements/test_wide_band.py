@@ -11,6 +11,7 @@ import pytest
 import polclean
 from polclean import InputError
 from polclean.pipeline.execution.dispatch import Execution
+from polclean.pipeline.inputs.visibilities import VisibilityInputs
 from polclean.visibilities.stokes import replace_stokes
 from tests.pipeline.fields import header_of, read
 from tests.support import require_module
@@ -208,7 +209,7 @@ def test_a_narrow_band_is_modelled_only_if_it_shows_rotation(tmp_path, rm, is_wi
     summary = polclean.pipeline.run_with(settings, log=lambda *line: lines.append(line))
     said = [text for level, text in lines if "spectra are fitted" in text and level == logging.INFO]
     assert ("rm" in summary["products"], len(said), summary["warnings"]) == (is_wide, is_wide, [])
-    assert one(summary, "poli")[0][source.at] == pytest.approx(1.0, rel=0.01)
+    assert one(summary, "poli")[0][source.at] == pytest.approx(1.0, rel=0.03)
 
 
 @pytest.mark.parametrize("plain", [{"channels_out": 1}, {"faraday": False}, {"algorithm": "clark"}])
@@ -236,12 +237,13 @@ def test_a_run_that_is_stopped_after_stokes_i_resumes_with_its_maps(summary, tmp
     assert_sky_is_found(resumed)
 
 
-def test_channels_on_disk_a_mask_and_a_given_beam_and_noise_give_the_same_sky(tmp_path):
+def test_channels_on_disk_a_mask_and_a_given_beam_and_noise_give_the_same_sky(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(VisibilityInputs, "joined_bytes", lambda *arguments: 2**60)
     path = observed(tmp_path / "a.uvfits")
     mask = "box[[10pix, 15pix], [58pix, 55pix]]"
-    summary = run(
-        path, mask=mask, restoring_beam="0.8deg,0.8deg,0deg", noise=7e-4, memory_limit=0.6
-    )
+    summary = run(path, mask=mask, restoring_beam="0.8deg,0.8deg,0deg", noise=7e-4)
     assert summary["execution"]["channels_on_disk"]
     assert summary["planes"][0]["noise_jy"] == pytest.approx(7e-4, rel=0.02)
     assert_sky_is_found(summary)

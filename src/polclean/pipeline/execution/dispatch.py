@@ -130,6 +130,8 @@ class Execution:
 
     def _accept(self, finished: Finished, earlier: bool = False) -> None:
         if finished.sky and finished.plane.stokes == "I":
-            self.job = replace(self.job, total=finished.sky)
+            self.job = replace(
+                self.job, total=finished.sky, total_had_outlier="outlier" in finished.record
+            )
         self.deliver(finished)
         self.reporter.finished(finished.record, earlier)

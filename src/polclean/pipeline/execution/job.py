@@ -68,6 +68,7 @@ class Job:
     orders: deprecated.Orders | None = None
     #: The components of Stokes I, once it is cleaned, whose spectrum those of P follow.
     total: SkyModel | None = None
+    total_had_outlier: bool = False
     #: For joined channels: the workers that hold the others, and who keeps the clean's state.
     sitting: Sitting = field(default_factory=Sitting)
 
@@ -174,7 +175,7 @@ class Job:
         imaging = Imaging(source, self.settings, self.total, progress, storage)
         for observation in observations:
             imaging.add(loaded[-1].plane, observation)
-        cleaned = imaging.clean(self.sitting)
+        cleaned = imaging.clean(self.sitting, self.total_had_outlier)
         for entry in loaded:
             account, entry.working = cleaned[entry.plane].record, cleaned[entry.plane].working
             entry.record["warnings"] += account.pop("warnings", [])
