@@ -117,7 +117,7 @@ def _remove_outliers(
 ) -> Outlier | None:
     """If the group's residuals show the need, look for them in all its planes, and remove them.
 
-    A model can absorb all the sidelobes of one that `is_expected`, so that is looked for without it.
+    A model can absorb all the sidelobes of one that `is_expected`, so the model is left out.
     """
     grid, team = measurement.imager(group.planes[0]).grid, cycling.sitting.team
     wide, channels = wider(grid), group.channels

@@ -28,12 +28,12 @@ _WORTH = 0.2
 #: The residual within this many beams shows what is usual near a peak.
 _SURROUNDINGS = 4
 #: Noise alone gives a false point in one of this many images, at most.
-_IMAGES = 10
+IMAGES = 10
 
 
 def secure_level(search: PlaneSearch) -> float:
     """The flux that noise seldom passes anywhere in the image."""
-    return math.sqrt(2 * math.log(_IMAGES * math.prod(search.shape))) * search.sigma
+    return math.sqrt(2 * math.log(IMAGES * math.prod(search.shape))) * search.sigma
 
 
 class Points(Prior):

@@ -175,6 +175,13 @@ class Shifts:
         return np.column_stack([moves.real, moves.imag]) @ self._from_lobe
 
 
+def rms_fluxes(channels: Channels, design: Design, amplitudes: Array) -> Array:
+    """Each site's over the band."""
+    weights = enumerate(channels.weights[channels.own])
+    power = sum(weight * np.abs(design.fluxes(amplitudes, index)) ** 2 for index, weight in weights)
+    return np.sqrt(channels.team.add_up(np.asarray(power)))
+
+
 def with_unit_rms(envelopes: Array, channels: Channels) -> Array:
     """Put before each [alpha, curvature] the constant term that gives it a weighted rms of 1."""
     alpha, curvature = 2 * envelopes.T

@@ -136,7 +136,13 @@ class SpectralFit(Descent):
             scale.search.share_noise()
             scale.search.quick_peak()
         for index, prior in enumerate(self._priors):
-            prior.renew(self._channels.basis, levels[index], concavity, partial(self._claim, index))
+            prior.renew(
+                self._channels.basis,
+                levels[index],
+                self._lowest,
+                concavity,
+                partial(self._claim, index),
+            )
         moved = improve(self._channels, self._priors, self._level)
         self.components, self._must_cycle = self._listed(), False
         return moved * self._channels.sigma / self._level

@@ -28,6 +28,8 @@ _ON_THE_SKY = 0.15
 _NEGLIGIBLE = 0.03
 #: A newcomer is taken to be this part of the level, plus what it stands above it.
 _HEAD_START = 0.3
+#: A point stays in the fit if it has this part of the last level. A newcomer soon has more.
+_UPHELD = 0.65
 #: A peak is left to a point that is this near, in standard deviations of the main lobe.
 _NEAR = 1.0
 
@@ -105,17 +107,24 @@ class SpectralPrior(ABC):
         """The pixels of more power than `bar` that ask for a component, and the site for each."""
 
     def renew(
-        self, basis: Basis, level: float, concavity: float, claim: Callable[[Array], Array]
+        self,
+        basis: Basis,
+        level: float,
+        lowest: float,
+        concavity: float,
+        claim: Callable[[Array], Array],
     ) -> None:
         """Admit what stands above `level` Jy, as far as `claim` has it, and weigh all anew.
 
-        What is dropped stays for one cycle with no variance, for the solver to take it out.
+        `lowest` is the last level. What is dropped stays for one cycle with no variance, for the
+        solver to take it out.
         """
         search = self.scale.depths
         layer, pixels = search.layer, self.pixels[self.site_of]
         ratio = search.power_of(layer, self.amplitudes, pixels) / search.threshold_power(
             pixels, level
         )
+        ratio *= self._are_upheld(lowest)[self.site_of]
         pixels, homes = self._candidates(search.power_at(level))
         excess = np.sqrt(search.power.take(pixels) / search.threshold_power(pixels, level)) - 1
         seed = ((excess > 0) * (excess + _HEAD_START) * claim(pixels)) ** 2
@@ -133,6 +142,10 @@ class SpectralPrior(ABC):
         self._put(support)
         self.amplitudes = np.zeros(len(support), complex)
         self.amplitudes[np.searchsorted(support, old)] = amplitudes
+
+    def _are_upheld(self, lowest: float) -> Array:
+        """Whether each site keeps the variance that its amplitudes have earned."""
+        return np.ones(len(self.pixels), bool)
 
     def _spread(self, basis: Basis, keys: Array, power: Array) -> tuple[Array, Array]:
         shape, share = (*self.scale.search.shape, self._count), self._share
@@ -180,6 +193,8 @@ class SpectralPoints(SpectralPrior):
     ) -> None:
         super().__init__(scale, count, envelope)
         self.to_lobe = whitening(psf)
+        #: Each site's rms flux after the last step, in the channels' unit.
+        self.sizes = np.empty(0)
         #: [pixel, (y, x)]: where the site of each pixel lies from it.
         self._offsets = np.zeros((math.prod(scale.search.shape), 2), np.float32)
 
@@ -193,6 +208,14 @@ class SpectralPoints(SpectralPrior):
         centres = np.stack(np.divmod(pixels, self.scale.search.shape[1]), 1)
         self._offsets[pixels[order]] = (places - centres)[order]
         return pixels
+
+    def _are_upheld(self, lowest: float) -> Array:
+        """A false point, such as a sidelobe of an earlier cycle, would stay and fit the noise."""
+        if len(self.sizes) != len(self.pixels):  # They have only been taken up.
+            return super()._are_upheld(lowest)
+        search = self.scale.depths
+        power = search.power_of(search.layer, self.sizes, self.pixels)
+        return power > _UPHELD**2 * search.power_at(lowest)
 
     def sites(self) -> PointSites:
         return PointSites(self._stencils(self.places))

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from polclean.engine.algorithms.faraday.synthesis import NOISE_VALUES, Synthesis, highest
+from polclean.engine.algorithms.fit.points import IMAGES
 from polclean.engine.algorithms.scales import Scale, ScaleSearch, SmoothedLayer
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
@@ -89,13 +90,14 @@ class Channels:
     def nsigma(self, area: float = 1.0) -> float:
         """The user's own, allowing for the depths that are searched, for a scale of this `area`.
 
-        By default it is one that noise passes only once in the image. A false component would
+        By default it is one that noise seldom passes anywhere. A false component would
         bring its whole flux into the image of the band, whatever its depth.
         """
         nsigma = self.threshold.nsigma
         if self._is_default:
-            pixels, beam = math.prod(self.search.shape), self.psf.lobe_width**2 * area
-            nsigma = max(nsigma, math.sqrt(2 * math.log(max(pixels * nsigma**2 / beam, 1))))
+            # Noise has z² summits above z for each beam area that is above it.
+            summits = math.prod(self.search.shape) * nsigma**2 / (self.psf.lobe_width**2 * area)
+            nsigma = max(nsigma, math.sqrt(2 * math.log(max(IMAGES * summits, 1))))
         return self.basis.level(nsigma, self.weights)
 
     @property

@@ -15,7 +15,7 @@ import numpy as np
 
 from polclean.engine.algorithms.fit.gradients import ConjugateGradients
 from polclean.engine.algorithms.spectral.conditioner import Conditioner
-from polclean.engine.algorithms.spectral.design import Design, InChannel, Shifts
+from polclean.engine.algorithms.spectral.design import Design, InChannel, Shifts, rms_fluxes
 from polclean.engine.algorithms.spectral.prior import SpectralPoints, SpectralPrior
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
@@ -59,6 +59,8 @@ def improve(channels: Channels, priors: Sequence[SpectralPrior], level: float) -
         before = Design(channels, [points])
         points.move(steps)
         changes += [(before, -amplitudes[0]), (Design(channels, [points]), amplitudes[0])]
+    if points:
+        points.sizes = rms_fluxes(channels, design, start + change)[: len(points.pixels)]
     for prior, own in zip(priors, amplitudes, strict=False):
         prior.amplitudes = own
     for index, plane in enumerate(channels.search.each()):
