@@ -42,4 +42,4 @@ def test_no_flag_choice_or_part_of_the_cab_has_gone(version, section):
 
 def test_resume_knows_of_every_default_that_has_changed(version):
     changed = {k: v for k, v in RELEASES[version]["defaults"].items() if NOW["defaults"][k] != v}
-    assert changed == FORMER_DEFAULTS[version]
+    assert changed == {k: v for k, v in FORMER_DEFAULTS[version].items() if k in NOW["defaults"]}

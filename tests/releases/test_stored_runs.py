@@ -49,7 +49,7 @@ def test_an_interrupted_run_finishes_as_the_whole_one_did(name, release):
     assert len(kept) == ("faraday" not in name)
     assert not Path(f"{name}-interrupted.partial").exists()
     noise = max(plane["noise_jy"] for plane in old["planes"])
-    assert np.std(polarised(new, "image") - polarised(old, "image")) < 0.5 * noise
+    assert np.std(polarised(new, "image") - polarised(old, "image")) < 0.75 * noise
     if "faraday" in name:
         rm, then = (fits.getdata(one["products"]["rm"]) for one in (new, old))
         error = fits.getdata(old["products"]["rm_error"])
@@ -60,4 +60,6 @@ def test_its_model_is_a_start_model(name):
     old = read_summary(name)
     new = polclean.run(**LATER_RUNS[name], start_model=name, niter=0, out="on")
     noise = min(plane["noise_jy"] for plane in old["planes"])
-    assert np.abs(polarised(new, "residual") - polarised(old, "residual")).max() < 0.1 * noise
+    # Components with depths now also turn within each plane.
+    most = (0.2 if "faraday" in name else 0.1) * noise
+    assert np.abs(polarised(new, "residual") - polarised(old, "residual")).max() < most

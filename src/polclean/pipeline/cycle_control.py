@@ -92,6 +92,8 @@ class MajorCycleController:
     #: The part of the peak below which the PSF's prediction is not to be trusted.
     psf_error: float
     limits: CycleLimits = CycleLimits()
+    #: The noise in the state's peak over the σ of the threshold: √N if that is of N channels' mean.
+    peak_noise: float = 1.0
     #: Why the plane needs no more cycles, or None while it does.
     reason: StopReason | None = None
     iterations: int = 0
@@ -175,7 +177,7 @@ class MajorCycleController:
         """Either figure alone can rise for a while on the way to a better model."""
         if not math.isfinite(state.peak + state.misfit + state.prediction_error):
             return True
-        higher = state.peak > self._lowest.peak + _SMALL * self.threshold
+        higher = state.peak > self._lowest.peak + _SMALL * self.threshold * self.peak_noise
         return higher and state.misfit > self._lowest.misfit
 
     def _takes_noise(self, state: State) -> bool:

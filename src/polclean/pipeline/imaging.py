@@ -8,9 +8,8 @@ from polclean.engine import CleanResult, Observation, Sitting, Storage
 from polclean.engine.array_checks import is_blank
 from polclean.engine.interface import KnownSky
 from polclean.engine.sky.model import SkyModel
-from polclean.pipeline import outliers
+from polclean.pipeline import outliers, wide_band
 from polclean.pipeline.execution.storage import kept
-from polclean.pipeline.inputs import wide_band
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.major_cycles import Cycling
 from polclean.pipeline.measurements.base import peak_of
@@ -47,7 +46,9 @@ class Imaging:
     ) -> None:
         self._source, self._settings, self._progress = source, settings, progress
         self._storage, self._known = storage, KnownSky(total=total)
-        self._measurement = Visibilities(storage)
+        inputs = source.inputs
+        planes = inputs.working.of("QU") if inputs.working else inputs.channels
+        self._measurement = Visibilities(storage, len(planes) if settings.faraday else 1)
         self._cleaned: dict[Plane, Cleaned] = {}
         self._working: list[Subband] = []
 

@@ -100,7 +100,10 @@ class Group:
         self._chances, self._lowest_error = _REFIT_CHANCES * cycling.refits, math.inf
         self._is_guarded = settings.edge_guard
         error = max(self._team.all_of(map(measurement.psf_error, planes)))
-        self.control = MajorCycleController(settings, self._state(), error, cycling.limits)
+        averaged = sum(self._team.gather(len(planes))) if settings.faraday else 1
+        self.control = MajorCycleController(
+            settings, self._state(), error, cycling.limits, math.sqrt(averaged)
+        )
         #: The last minor cycle, whether it is kept or not.
         self.target, self.step = CycleTarget(0.0, 0, None), Step("blank", 0, 0.0)
         self._is_on_trial, self.seconds = False, 0.0
@@ -147,11 +150,8 @@ class Group:
             channel = replace(channel, residual=next(residuals))
             self.channels[plane] = kept(self._cycling.storage, channel)
         error = self._joined_peak(lambda p: self.channels[p].residual.image - predicted[p])
-        # One channel's misfit may rise under a model that is fitted to them all.
-        for plane in () if self.sky or self._measurement.has_ended else self._each():
-            before, channel = self._before[0][plane], self.channels[plane]
-            if channel.residual.misfit > before.residual.misfit:
-                self.channels[plane] = kept(self._cycling.storage, shortened(before, channel))
+        if not self._measurement.has_ended:
+            self._shorten_step()
         state = self._state(error)
         if self.control.judge(self.target, self.step, state):
             self._chances -= error > _REFIT_PROGRESS * self._lowest_error
@@ -183,6 +183,7 @@ class Group:
                 iterations=control.iterations,
                 stop_reason=control.reason,
                 history=self._history,
+                sky=self.sky,
             )
             if len(self.planes) == len(self._team) == 1:
                 result.threshold = control.own_threshold(result.threshold)
@@ -258,6 +259,29 @@ class Group:
             )
 
         return map(one, self.planes, self._first_noises)
+
+    def _shorten_step(self) -> None:
+        """If the misfit has risen, go only so far from the earlier model as lowers χ² most.
+
+        Channels that share their components go the same part of the way.
+        """
+        before, sky, steps = self._before[0], self.sky, {}
+        for plane in self._each():
+            rise = self.channels[plane].residual.misfit - before[plane].residual.misfit
+            steps[plane] = (*_descent(before[plane], self.channels[plane]), rise)
+        if sky:
+            total = np.sum(self._team.all_of(steps.values()), axis=0)
+            steps = dict.fromkeys(steps, tuple(total))
+        for plane in self._each():
+            (slope, curvature, rise), earlier = steps[plane], before[plane].result
+            if rise > 0 and 0 < slope < curvature:
+                channel = shortened(
+                    before[plane], self.channels[plane], part := float(slope / curvature)
+                )
+                if sky and channel.result and plane == self.planes[0]:
+                    start = earlier.sky if earlier else self.known.start
+                    channel.result.sky = sky.scaled(part).after(start and start.scaled(1 - part))
+                self.channels[plane] = kept(self._cycling.storage, channel)
 
     def _go_back(self) -> None:
         self.channels, self._history = dict(self._before[0]), self._before[1]
@@ -341,27 +365,28 @@ def run_major_cycles(
     measurement.settle(_models(groups))
 
 
-def shortened(before: Channel, after: Channel) -> Channel:
-    """Go only so far from the earlier model as lowers χ² most.
-
-    The residual is linear in the model, so it need not be measured again.
-    """
+def shortened(before: Channel, after: Channel, part: float) -> Channel:
+    """Go a part of a step. The residual is linear in the model, so it is not measured again."""
     assert after.model is not None and after.result
-    step = after.model if before.model is None else after.model - before.model
-    earlier = before.residual
-    removed = earlier.image - after.residual.image
-    slope, curvature = (
-        float(np.nansum((step.conj() * image).real, dtype=float))
-        for image in (earlier.image, removed)
-    )
-    if not 0 < slope < curvature:
-        return after
-    part = slope / curvature
-    model, image = after.model - (1 - part) * step, earlier.image - part * removed
-    residual = replace(earlier, image=image, misfit=earlier.misfit - part * slope)
+    earlier, (slope, curvature) = before.residual, _descent(before, after)
+    model = part * after.model + (0 if before.model is None else (1 - part) * before.model)
+    image = part * after.residual.image + (1 - part) * earlier.image
+    misfit = earlier.misfit - 2 * part * slope + part * part * curvature
     if isinstance(earlier, ImageResidual):
-        residual = replace(residual, misfit=of_image(image).misfit)
-    return Channel(model, residual, replace(after.result, model=model))
+        misfit = of_image(image).misfit
+    return Channel(
+        model, replace(earlier, image=image, misfit=misfit), replace(after.result, model=model)
+    )
+
+
+def _descent(before: Channel, after: Channel) -> tuple[float, float]:
+    """A part t of the step changes χ² by curvature · t² − 2 slope · t."""
+    assert after.model is not None
+    step = (after.model if before.model is None else after.model - before.model).conj()
+    earlier, later = before.residual, after.residual
+    images = earlier.image, earlier.image - later.image
+    slope, curvature = (float(np.nansum((step * image).real, dtype=float)) for image in images)
+    return slope, curvature
 
 
 def _until_changed(groups: Sequence[Group], group: Group) -> bool:

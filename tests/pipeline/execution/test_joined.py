@@ -63,9 +63,9 @@ def test_visibilities_give_the_same_on_workers_with_scratch_files(tmp_path, clus
 
 def test_what_the_engine_refuses_on_the_workers_is_bad_input(tmp_path, cluster):
     dirty, psfs = make_cube(10)
-    dirty[:3] = 0
+    dirty[:9] = 0
     keywords = separate_files(tmp_path, dirty, psfs) | {"scheduler": cluster.scheduler.address}
-    with pytest.raises(polclean.InputError, match="8 or more frequencies, and there are 7"):
+    with pytest.raises(polclean.InputError, match="2 or more frequencies, and there are 1"):
         polclean.run(**keywords, faraday=True)
 
 

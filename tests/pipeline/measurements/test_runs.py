@@ -104,7 +104,9 @@ def test_two_options_are_enough_and_a_source_lands_at_its_place_on_the_sky(tmp_p
     assert cli.main(["run", "--vis", str(path), "--out", str(out), "--report"]) == 0
     assert "Imaging DATA of field 'target'" in capsys.readouterr().out
     kinds = ("model", "residual", "image", "mask", "poli", "pola", "dirty", "psf")
+    kinds += "rm", "rm_error", "rm_peak", "rm_angle", "rm_angle_error"
     names = {f"{kind}.fits" for kind in kinds} | {"summary.json", "report.html"}
+    names |= {"rmsf.txt", "components.ecsv"}
     assert {file.name.removeprefix("clean.") for file in tmp_path.glob("clean.*")} == names
     assert "not shown" not in (tmp_path / "clean.report.html").read_text()
     poli, header = fits.getdata(f"{out}.poli.fits", header=True)
@@ -205,7 +207,7 @@ def test_a_step_that_overshoots_is_cut_to_the_least_misfit(tmp_path):
     own = imager(write(tmp_path / "a.uvfits", rows))
     dirty, psf = own.residual(), own.psf()[0]
     model, result = 3 * true_model(), polclean.clean(dirty.image, psf, niter=0)
-    channel = shortened(Channel(None, dirty), Channel(model, own.residual(model), result))
+    channel = shortened(Channel(None, dirty), Channel(model, own.residual(model), result), 1 / 3)
     assert_equal_images(channel.model, true_model(), 0.01)
     measured = own.residual(channel.model)
     assert abs(channel.residual.image - measured.image).max() < 1e-4

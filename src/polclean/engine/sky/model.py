@@ -56,6 +56,11 @@ class SkyModel:
         """λ0², in m²."""
         return (SPEED_OF_LIGHT / self.reference) ** 2
 
+    def scaled(self, factor: float) -> "SkyModel":
+        rows = self.components.copy()
+        rows["flux"] *= factor
+        return replace(self, components=rows)
+
     def after(self, earlier: "SkyModel | None") -> "SkyModel":
         """This model on top of an earlier one."""
         if earlier is None:

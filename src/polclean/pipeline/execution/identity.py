@@ -67,7 +67,7 @@ class Identity:
         A setting that came later is left out while it is at its default.
         """
         former, settings = FORMER_DEFAULTS.get(version, {}), dict(self.settings)
-        for name, declared in RunSettings.parameters().items():
+        for name, declared in (RunSettings.parameters() | Settings.parameters()).items():
             if settings.get(name, ...) != strict(declared.default):
                 continue
             if name not in stored:

@@ -17,7 +17,7 @@ from polclean.pipeline.inputs import checks, component_tables
 from polclean.pipeline.inputs.finding import refuse_unless_cube, with_companions
 from polclean.pipeline.inputs.input_set import Inputs, Spans
 from polclean.pipeline.inputs.sources import Source
-from polclean.pipeline.inputs.wide_band import (
+from polclean.pipeline.wide_band import (
     WorkingPlanes,
     at_reference,
     spectra_matter,

@@ -4,6 +4,7 @@ The forward operator is `Imager`'s prediction, and the adjoint its weighted grid
 acts between the sky and the visibilities belongs in that pair.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -49,8 +50,9 @@ class _Data:
 
 
 class Visibilities(Measurement):
-    def __init__(self, storage: Storage | None = None) -> None:
-        self._storage = storage or InMemory()
+    def __init__(self, storage: Storage | None = None, averaged: int = 1) -> None:
+        """So many planes will be `averaged`, which does not lower their rounding errors."""
+        self._storage, self._range = storage or InMemory(), _DYNAMIC_RANGE / math.sqrt(averaged)
         #: The components of the start models.
         self.sky: SkyModel | None = None
         self._planes: dict[Plane, _Data] = {}
@@ -80,7 +82,7 @@ class Visibilities(Measurement):
     def first_residual(self, plane: Plane) -> Residual:
         data = self._planes[plane]
         if (model := data.observation.start_model) is None:
-            return _with_least_noise(data.dirty, data)
+            return self._with_least_noise(data.dirty, data)
         return self._measure(data, Model(model, data.dirty.image, self.sky), data.peak)
 
     def residuals(
@@ -123,7 +125,12 @@ class Visibilities(Measurement):
             image, terms = within_plane(model.sky, image, (hz, width), data.imager.channels, least)
         residual = data.imager.residual(image, float(of_residual), of_model, terms)
         data.left, data.noise = peak_of(residual.image), residual.noise
-        return _with_least_noise(residual, data)
+        return self._with_least_noise(residual, data)
+
+    def _with_least_noise(self, residual: Residual, data: _Data) -> Residual:
+        if residual.noise is None:
+            return residual
+        return replace(residual, noise=max(residual.noise, data.peak / self._range))
 
 
 def within_plane(
@@ -160,9 +167,3 @@ def within_plane(
 def response_of(psf: list[Array]) -> Array | StokesPsfs:
     """Put what `Imager.psf` gives in the engine's terms."""
     return psf[0] if len(psf) == 1 else StokesPsfs(*psf)
-
-
-def _with_least_noise(residual: Residual, data: _Data) -> Residual:
-    if residual.noise is None:
-        return residual
-    return replace(residual, noise=max(residual.noise, data.peak / _DYNAMIC_RANGE))

@@ -208,11 +208,11 @@ class Spectral(Multiscale):
             fit.peak()
             self._error_level = fit.highest
         # The search of the channels counts as one more depth.
-        flux = channels.threshold.flux * search.sigma / channels.sigma
-        search.threshold = Threshold(flux, channels.nsigma())
+        to_channel = channels.typical / channels.predicted
+        search.threshold = Threshold(channels.threshold.flux * to_channel, channels.nsigma())
         # Errors that the band shows are in the channels too, even where a model hides them.
         errors = max(channels.nsigma() * channels.sigma, self._error_level)
-        search.error_level = errors * channels.typical / channels.predicted
+        search.error_level = errors * to_channel
         if reason != "niter" and self.peak().flux <= search.limit:
             reason = "threshold"
         elif reason != "niter":

@@ -76,6 +76,7 @@ class Channels:
         sigmas = self.team.all_of(
             (one.noise.thermal or one.noise.sigma) * one.unit for one in planes
         )
+        self.is_known = all(self.team.all_of(one.noise.thermal for one in planes))
         weights = (min(sigmas) / np.array(sigmas)) ** 2
         self.weights = weights / weights.sum()
         #: The noise of F that follows from the channels', and that of a typical one, in Jy.
@@ -242,8 +243,11 @@ class SpectralSearch(Search[BandLayer]):
             channels.weigh()
         # The channels' own σ has a floor, which keeps a noiseless image from a clean without end.
         scatter = max(self.layer.renew(), 0.5)
-        if self._is_points:
-            channels.noise_excess = scatter if channels.band else self._excess_in_mean(scatter)
+        if self._is_points and channels.band:
+            # What is below a known σ has been fitted.
+            channels.noise_excess = max(scatter, float(channels.is_known))
+        elif self._is_points:
+            channels.noise_excess = self._excess_in_mean(scatter)
         elif channels.band:
             self.noise_excess = scatter / channels.noise_excess
         elif isinstance(self._in_channels, ScaleSearch):
