@@ -24,16 +24,14 @@ from tests.visibilities.observations import (
 )
 
 
-@pytest.mark.parametrize(("feeds", "planes"), [(LINEAR, 1), (CIRCULAR, 1), (CIRCULAR, None)])
+@pytest.mark.parametrize("feeds", [LINEAR, CIRCULAR])
 @pytest.mark.parametrize("times", [1, 12])
 @pytest.mark.parametrize(
     "sky", [[(0, 0, 5, 0.6, 0.8, 0)], [(0, 0, 5, 1, 0, 0)], [(7, -3, 5, 0, 1, 0)], SKY]
 )
-def test_a_noiseless_simulation_is_cleaned_and_ends_well(tmp_path, feeds, planes, times, sky):
+def test_a_noiseless_simulation_is_cleaned_and_ends_well(tmp_path, feeds, times, sky):
     path = write(tmp_path / "a.uvfits", observe(feeds, times=times, sky=sky))
-    summary = polclean.run(
-        vis=path, out=tmp_path / "c", stokes="IQU", threads=1, channels_out=planes, **GRID
-    )
+    summary = polclean.run(vis=path, out=tmp_path / "c", stokes="IQU", threads=1, faraday=False, **GRID)
     assert not troubled(summary)
     east, north, _, q, u, _ = sky[0]
     assert abs(polarised(summary, "image")[0, 24 + north, 24 - east] - (q + 1j * u)) < 0.02

@@ -10,6 +10,7 @@ import pytest
 
 import polclean
 from polclean import InputError
+from polclean.pipeline import troubled
 from polclean.pipeline.execution.dispatch import Execution
 from polclean.pipeline.inputs.visibilities import VisibilityInputs
 from polclean.visibilities.stokes import replace_stokes
@@ -47,8 +48,8 @@ class Source(NamedTuple):
 SOURCES = [Source(9, 14, 10.0, -2.5, 120.0), Source(-17, -5, 3.0, 0.6, -260.0, 0.05)]
 
 
-def rows_of(sources=SOURCES, hz=HZ, width=None, noise=0.1, correlations=CIRCULAR, seed=0):
-    width = width or hz[1] - hz[0]
+def rows_of(sources=SOURCES, hz=HZ, noise=0.1, correlations=CIRCULAR, seed=0):
+    width = hz[1] - hz[0]
     rows = observe(correlations, hz, times=12, noise=noise, sky=[(0, 0, 0, 0, 0, 0)], seed=seed)
     sky = np.zeros_like(rows.data)
     stokes = dict.fromkeys("IQUV", 0)
@@ -65,8 +66,7 @@ def rows_of(sources=SOURCES, hz=HZ, width=None, noise=0.1, correlations=CIRCULAR
 
 def observed(path, *arguments, **keywords):
     rows = rows_of(*arguments, **keywords)
-    width = keywords.get("width") or rows.frequencies[1] - rows.frequencies[0]
-    return write(path, rows, channel_width=width)
+    return write(path, rows, channel_width=rows.frequencies[1] - rows.frequencies[0])
 
 
 def run(vis, out="clean", **options):
@@ -256,6 +256,14 @@ def test_a_source_beyond_the_edge_is_taken_out_of_every_plane(tmp_path):
     for plane, residual in zip(summary["planes"], one(summary, "residual"), strict=False):
         assert plane["outlier"]["east_arcsec"] == pytest.approx(-70 * 216, rel=0.03)
         assert residual.std() < 1.5 * plane["noise_jy"]
+
+
+@pytest.mark.parametrize("sources", [SOURCES, [Source(0, 0, 5.0, 0.0, 0.0)]], ids=["two", "flat"])
+def test_a_noiseless_simulation_is_cleaned_and_ends_well(tmp_path, sources):
+    summary = run(observed(tmp_path / "a.uvfits", sources, HZ[:16], noise=0), stokes="QU")
+    assert not troubled(summary)
+    hz, (q, u) = summary["planes"][0]["frequency_hz"], one(summary, "image")
+    assert (q + 1j * u)[sources[0].at] == pytest.approx(sources[0].p(hz), rel=0.02)
 
 
 def test_one_frequency_cannot_be_asked_for_depths(tmp_path):
