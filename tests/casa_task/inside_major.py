@@ -167,18 +167,21 @@ def test_tclean_s_beam_gives_way_where_it_fits_only_the_core_of_the_psf(fitbeam)
 
 @pytest.mark.parametrize("has_major_cycles", [True, False])
 def test_both_tasks_clean_in_faraday_depth(has_major_cycles):
-    imaging = observe("a.ms", POINT, channels=12, rm=60.0) | {"specmode": "cubedata"}
-    keywords = {"imagename": "x", "faraday": True, "faraday_range": [-300, 300]}
+    imaging = observe("a.ms", POINT, channels=12, rm=60.0, i_over_p=4) | {"specmode": "cubedata"}
+    keywords = {"imagename": "x", "faraday": True, "faraday_range": [-300, 300], "stokes": "IQU"}
     if has_major_cycles:
         summary = polclean_tclean(**imaging, **keywords, faraday_cube=True)["summary"]
         assert summary["major_cycles"] > 1 and Path("x.FDF_clean_tot.fits").exists()
         assert np.nanstd(read("x.residual")) < 1.3e-3
     else:
-        tclean(**imaging, imagename="x", stokes="QU", niter=0, restoration=False)
+        tclean(**imaging, imagename="x", stokes="IQUV", niter=0, restoration=False)
         summary = polclean(**keywords)["summary"]
     assert summary["planes"][0]["stop_reason"] == "threshold"
     assert read("x.rm")[AT_POINT].item() == pytest.approx(60, abs=1)
     assert read("x.rm_peak")[AT_POINT].item() == pytest.approx(0.5, rel=0.02)
+    assert read("x.total")[AT_POINT].item() == pytest.approx(2, rel=0.01)
+    assert read("x.alpha")[AT_POINT].item() == pytest.approx(0, abs=0.05)
+    assert len(Table.read("x.components_i.ecsv")) == summary["total_intensity"]["components"] > 0
     table = Table.read("x.components.ecsv")
     assert len(table) == summary["faraday"]["components"]
     assert abs((table["q"] + 1j * table["u"]).sum()) == pytest.approx(0.5, rel=0.05)

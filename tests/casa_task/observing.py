@@ -72,25 +72,28 @@ def observe_mosaic(path, sky):
     return IMAGING | imaging | {"vis": str(path), "imsize": 96}
 
 
-def observe(path, sky, feeds="circular", channels=1, sigma=1e-3, rm=0.0):
+def observe(path, sky, feeds="circular", channels=1, sigma=1e-3, rm=0.0, i_over_p=0.0):
     """`sky` has Q + iU by (pixels right, pixels up, FWHM), and `sigma` is a natural image's."""
     simulator(path, feeds, channels).close()
     table = casatools.table(str(path), nomodify=False)
     wavelength = 299792458 / (HZ + 20e6 * np.arange(channels))[:, None]
     u, v = table.getcol("UVW")[:2, None] / wavelength * np.radians(CELL / 3600)
-    stokes_q = stokes_u = 0 * u
+    stokes_i = stokes_q = stokes_u = 0 * u
     for (x, y, fwhm), flux in sky.items():
         shape = np.exp(-3.56 * fwhm**2 * (u * u + v * v) + 2j * np.pi * (v * y - u * x))
+        stokes_i = stokes_i + i_over_p * abs(flux) * shape
         flux = flux * np.exp(2j * rm * wavelength**2) if rm else flux
         stokes_q, stokes_u = stokes_q + np.real(flux) * shape, stokes_u + np.imag(flux) * shape
-    _fill(table, stokes_q, stokes_u, feeds, sigma)
+    _fill(table, stokes_q, stokes_u, feeds, sigma, stokes_i)
     return IMAGING | {"vis": str(path)}
 
 
-def _fill(table, q, u, feeds, sigma):
+def _fill(table, q, u, feeds, sigma, i=0):
     """Write the visibilities of Q and U, [channel, row], with noise."""
     data = np.array(
-        [0 * q, q + 1j * u, q - 1j * u, 0 * q] if feeds == "circular" else [q, u, u, -q]
+        [i + 0 * q, q + 1j * u, q - 1j * u, i + 0 * q]
+        if feeds == "circular"
+        else [i + q, u, u, i - q]
     )
     noise = np.random.default_rng(0).normal(size=(2, *data.shape)) * np.sqrt(2 * q.shape[1])
     table.putcol("DATA", data + sigma * (noise[0] + 1j * noise[1]))

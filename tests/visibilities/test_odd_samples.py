@@ -31,7 +31,9 @@ from tests.visibilities.observations import (
 )
 def test_a_noiseless_simulation_is_cleaned_and_ends_well(tmp_path, feeds, times, sky):
     path = write(tmp_path / "a.uvfits", observe(feeds, times=times, sky=sky))
-    summary = polclean.run(vis=path, out=tmp_path / "c", stokes="IQU", threads=1, faraday=False, **GRID)
+    summary = polclean.run(
+        vis=path, out=tmp_path / "c", stokes="IQU", threads=1, faraday=False, **GRID
+    )
     assert not troubled(summary)
     east, north, _, q, u, _ = sky[0]
     assert abs(polarised(summary, "image")[0, 24 + north, 24 - east] - (q + 1j * u)) < 0.02

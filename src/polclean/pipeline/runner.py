@@ -148,6 +148,8 @@ class _Cleaning:
             writing.check_primary_beam(observations)
             warnings += total_intensity.check(observations, targets)
             settings = replace(self.settings, threads=shares.threads)
+            if isinstance(self.inputs, VisibilityInputs) and self.inputs.working:
+                settings = replace(settings, faraday_range=self.inputs.working.depths)
             spill = staging.scratch if shares.spills else None
             job = Job(observations, settings, targets, spill, self.orders)
             work = Execution(job, shares, checkpoints, staging.scratch, self.reporter, deliver)

@@ -17,6 +17,7 @@ from polclean.visibilities.stokes import replace_stokes
 from tests.pipeline.fields import header_of, read
 from tests.support import require_module
 from tests.visibilities.observations import CIRCULAR, LIGHT, LINEAR, observe, phase, write
+from tests.walkthrough import walk_through
 
 CELL, SIZE = np.radians(0.06), 64
 OPTIONS = {"size": SIZE, "cell": "0.06deg", "weighting": "natural", "stokes": "IQU", "threads": 1}
@@ -235,6 +236,8 @@ def test_a_run_that_is_stopped_after_stokes_i_resumes_with_its_maps(summary, tmp
     resumed = run(path, resume=True)
     assert resumed["execution"]["planes_resumed"] == 1
     assert_sky_is_found(resumed)
+    again = polclean.run(**resumed["settings"] | {"resume": False, "out": tmp_path / "again"})
+    np.testing.assert_array_equal(one(again, "image"), one(resumed, "image"))
 
 
 def test_channels_on_disk_a_mask_and_a_given_beam_and_noise_give_the_same_sky(
@@ -264,6 +267,11 @@ def test_a_noiseless_simulation_is_cleaned_and_ends_well(tmp_path, sources):
     assert not troubled(summary)
     hz, (q, u) = summary["planes"][0]["frequency_hz"], one(summary, "image")
     assert (q + 1j * u)[sources[0].at] == pytest.approx(sources[0].p(hz), rel=0.02)
+
+
+def test_the_walk_through_ends_on_a_report_with_the_spectral_index(tmp_path):
+    walk_through("wide-band.md", tmp_path)
+    assert "alpha-map" in (tmp_path / "clean.report.html").read_text()
 
 
 def test_one_frequency_cannot_be_asked_for_depths(tmp_path):

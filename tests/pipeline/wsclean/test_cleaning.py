@@ -11,7 +11,9 @@ import polclean
 from polclean.diagnostics.report import write_report
 from polclean.errors import InputError
 from polclean.images import open_image
+from polclean.pipeline import beams
 from polclean.pipeline.wsclean import WscleanError
+from tests.pipeline.fields import header_of
 from tests.pipeline.wsclean.observed import CHANNELS, NOISE, SIZE, Field, observe
 
 CUBE = f"-channels-out {CHANNELS}"
@@ -141,6 +143,23 @@ def test_faraday_finds_the_rotation_measure(tmp_path_factory, tmp_path):
     assert table["depth"][0] == pytest.approx(60, abs=10)
     assert Path(summary["products"]["fdf.abs"]).exists()
     assert write_report(field.name).exists()
+
+
+def test_faraday_maps_stokes_i_and_its_spectral_index(tmp_path_factory, tmp_path):
+    wide = {"channels": 12, "bandwidth": 0.3, "scans": 1, "snr": 100, "spectra": True}
+    field = Field(folder := observe(tmp_path_factory.mktemp("spectra"), **wide), tmp_path)
+    summary = field.run("-channels-out 12 -pol IQU", faraday=True)
+    assert {plane["stop_reason"] for plane in summary["planes"]} == {"threshold"}
+    account, total = summary["total_intensity"], field.ours("total")[0]
+    sky, alpha = (fits.getdata(folder / f"sim.reference.{k}.fits")[0, 0] for k in ("sky", "alpha"))
+    sky = sky * (account["reference_hz"] / 1.5e9) ** alpha
+    beam = beams.to_pixels(
+        beams.from_record(account["beam"]), header_of(summary["products"]["total"])
+    )
+    truth, sloped = (polclean.restore(one, 0 * one, beam) for one in (sky, sky * alpha))
+    assert total.max() == pytest.approx(truth.max(), rel=0.01)
+    at = np.unravel_index(truth.argmax(), truth.shape)
+    assert field.ours("alpha")[0][at] == pytest.approx(sloped[at] / truth[at], abs=0.05)
 
 
 def test_every_mask_bounds_the_model(field):

@@ -212,7 +212,7 @@ def _with_spectra(
     if working := working_planes(selection, grid, settings):
         selection = selection.in_planes([at_reference(selection.bands[0], working)])
         inputs = replace(inputs.of_selection(selection, settings.stokes), working=working)
-        return replace(settings, faraday=True, faraday_range=working.depths), inputs
+        return replace(settings, faraday=True), inputs
     if is_asked:
         raise InputError(
             f"`faraday` needs data at two or more frequencies, and {inputs.name} has one."
