@@ -270,7 +270,7 @@ def test_a_noiseless_simulation_is_cleaned_and_ends_well(tmp_path, sources):
 
 
 def test_the_walk_through_ends_on_a_report_with_the_spectral_index(tmp_path):
-    walk_through("wide-band.md", tmp_path)
+    walk_through("docs/wide-band.md", tmp_path)
     assert "alpha-map" in (tmp_path / "clean.report.html").read_text()
 
 
