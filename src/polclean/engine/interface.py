@@ -76,6 +76,8 @@ class KnownSky:
     start: SkyModel | None = None
     #: Stokes I, whose spectrum the components of P follow.
     total: SkyModel | None = None
+    #: Whether it will be drawn in one plane, which has the noise of the whole band.
+    is_for_one_plane: bool = False
 
 
 @dataclass(frozen=True)

@@ -45,8 +45,8 @@ class Imaging:
         storage: Storage,
     ) -> None:
         self._source, self._settings, self._progress = source, settings, progress
-        self._storage, self._known = storage, KnownSky(total=total)
-        inputs = source.inputs
+        self._storage, inputs = storage, source.inputs
+        self._known = KnownSky(total=total, is_for_one_plane=bool(inputs.working))
         planes = inputs.working.of("QU") if inputs.working else inputs.channels
         self._measurement = Visibilities(storage, len(planes) if settings.faraday else 1)
         self._cleaned: dict[Plane, Cleaned] = {}

@@ -187,7 +187,7 @@ class Spectral(Multiscale):
     def __init__(
         self, search: PlaneSearch, tuning: Tuning, settings: CleanSettings, known: KnownSky
     ) -> None:
-        self._channels, self._known = Channels(search, settings), known
+        self._channels, self._known = Channels(search, settings, known), known
         self._range = settings.faraday_range
         #: Where errors of the response have ended the fit, the |F| that they left, in Jy.
         self._error_level = 0.0

@@ -15,7 +15,7 @@ from polclean.engine.algorithms.faraday.synthesis import NOISE_VALUES, Synthesis
 from polclean.engine.algorithms.fit.points import IMAGES
 from polclean.engine.algorithms.scales import Scale, ScaleSearch, SmoothedLayer
 from polclean.engine.instrument.psf import Psf
-from polclean.engine.interface import Array
+from polclean.engine.interface import Array, KnownSky
 from polclean.engine.sharing.team import Team
 from polclean.engine.significance.layer import Layer
 from polclean.engine.significance.noise import SAMPLES, Roughness, robust_sigma, sample_pixels
@@ -34,8 +34,9 @@ _LOBES = 24
 class Channels:
     """All members' channels as one measurement: their band, their weights, and the noise of F."""
 
-    def __init__(self, search: PlaneSearch, settings: CleanSettings) -> None:
+    def __init__(self, search: PlaneSearch, settings: CleanSettings, known: KnownSky) -> None:
         self.search, self.team = search, search.team
+        self._is_for_one_plane = known.is_for_one_plane
         self.threshold = search.threshold
         self._is_default = settings.nsigma is None and settings.threshold is None
         channels = self.team.all_of(plane.channel for plane in search.planes)
@@ -91,14 +92,16 @@ class Channels:
     def nsigma(self, area: float = 1.0) -> float:
         """The user's own, allowing for the depths that are searched, for a scale of this `area`.
 
-        By default it is one that noise seldom passes anywhere. A false component would
-        bring its whole flux into the image of the band, whatever its depth.
+        By default, noise passes it about once in the image, as it does the RM maps' level. For one
+        plane that is too often: a false component brings its whole flux there, whatever its depth.
         """
         nsigma = self.threshold.nsigma
         if self._is_default:
             # Noise has z² summits above z for each beam area that is above it.
-            summits = math.prod(self.search.shape) * nsigma**2 / (self.psf.lobe_width**2 * area)
-            nsigma = max(nsigma, math.sqrt(2 * math.log(max(IMAGES * summits, 1))))
+            summits = nsigma**2 / (self.psf.lobe_width**2 * area)
+            summits = IMAGES * summits if self._is_for_one_plane else min(summits, 1)
+            trials = max(math.prod(self.search.shape) * summits, 1)
+            nsigma = max(nsigma, math.sqrt(2 * math.log(trials)))
         return self.basis.level(nsigma, self.weights)
 
     @property
