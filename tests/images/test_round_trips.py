@@ -243,7 +243,7 @@ def test_a_new_miriad_cube_has_frequency_third_but_a_converted_one_keeps_its_ord
     assert [axis.role for axis in converted.axes] == ["x", "y", "stokes", "channel"]
 
 
-def test_cells_that_scale_with_frequency_are_regridded_after_cleaning_and_not_before(tmp_path):
+def test_cells_that_scale_with_frequency_are_refused_with_the_ways_out(tmp_path):
     header = read(write(tmp_path / "a", "miriad", replace(cube_header(), cells_scale=True)))[0]
-    with pytest.raises(InputError, match=r"--format miriad.*not the inputs.*options=noscale"):
+    with pytest.raises(InputError, match=r"--format miriad, or add --rmtools or --faraday"):
         check_format(header, "fits")

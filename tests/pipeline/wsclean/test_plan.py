@@ -96,8 +96,8 @@ def test_what_cannot_work_is_refused_by_name(options):
 
 
 def test_faraday_needs_channels_and_has_no_deep_pass():
-    with pytest.raises(InputError, match="8 or more channels, and WSClean would make 4"):
-        plan("-channels-out 4", faraday=True)
+    with pytest.raises(InputError, match="2 or more channels, and WSClean would make 1"):
+        plan("-channels-out 1", faraday=True)
     with pytest.raises(InputError, match="-auto-mask 4 cannot"):
         plan("-channels-out 8 -auto-mask 4 -auto-threshold 1", faraday=True)
 
