@@ -303,7 +303,7 @@ def scaling(args: argparse.Namespace) -> Iterator[Figure]:
     yield at_least("speed, two workers against one", gain, 1.6)
     yield at_most("time, ten times the channels", growth, 15)
     again = few, out / "killed", *same, "--workers=1"
-    _clean("killed", *again, until=lambda: any(out.glob("killed.partial/saved/*/*.snapshot")))
+    _clean("killed", *again, until=lambda: any(out.glob("killed.partial/saved/*/*.models.npz")))
     _clean("resumed", *again, "--resume")
     models = [fits.getdata(out / f"{name}.model.fits") for name in ("0", "killed")]
     differing = np.count_nonzero(models[0] != models[1])

@@ -1,6 +1,7 @@
 """Runs from visibilities, beside WSClean.
 
     python -m benchmarks.visibilities [skies] [held-out] [wide] [large] [rows] [workers]
+                                      [survey] [growth] [traffic] [large-survey]
 
 Every time is that of a whole command, files included. The exit status is 1 if a target is missed.
 """
@@ -11,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.figures import report
-from benchmarks.visibilities import held_out, scaling, skies, wide_band
+from benchmarks.visibilities import held_out, scaling, skies, survey, wide_band
 from benchmarks.visibilities.commands import Bench
 
 PARTS = {
@@ -21,6 +22,10 @@ PARTS = {
     "large": scaling.large,
     "rows": scaling.rows,
     "workers": scaling.workers,
+    "survey": survey.survey,
+    "growth": survey.growth,
+    "traffic": survey.traffic,
+    "large-survey": survey.large_survey,
 }
 
 

@@ -17,7 +17,10 @@ from benchmarks.cubes import POLCLEAN
 
 #: What the `wsclean` entries of the skies' peers.json were made with.
 PEER = "-multiscale -mgain 0.6 -auto-mask 3 -auto-threshold 0.5"
-JOINED = "-use-wgridder -join-polarizations -multiscale -mgain 0.8 -auto-mask 4 -auto-threshold 1"
+#: WSClean's best on the large set: the most accurate, and the fastest. Its joined multi-scale
+#: cleans only Q + U.
+MULTISCALE = "-use-wgridder -multiscale -mgain 0.8 -auto-mask 4 -auto-threshold 1"
+JOINED = "-use-wgridder -join-polarizations -mgain 0.8 -auto-mask 4 -auto-threshold 1"
 
 
 @dataclass(frozen=True)

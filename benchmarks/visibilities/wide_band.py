@@ -55,7 +55,7 @@ exportfits(out + ".model.tt0", out + ".fits")
 
 
 @dataclass(frozen=True)
-class _Truth:
+class Truth:
     """At the reference frequency. The first two are in Jy/pixel."""
 
     total: np.ndarray
@@ -64,12 +64,12 @@ class _Truth:
     rm: np.ndarray | None
 
 
-class _Run:
-    def __init__(self, bench: Bench, vis: Path, size: int, cell: float) -> None:
+class Run:
+    def __init__(self, bench: Bench, vis: Path, size: int, cell: float, *more: str) -> None:
         self._out = out = bench.folder / "wide"
         options = f"--size={size} --cell={cell!r}arcsec --stokes=IQU --overwrite --quiet"
-        self.seconds, _ = run_command(
-            [*POLCLEAN, "run", f"--vis={vis}", f"--out={out}", *options.split()]
+        self.seconds, self.mebibytes = run_command(
+            [*POLCLEAN, "run", f"--vis={vis}", f"--out={out}", *options.split(), *more]
         )
         self.planes = json.loads(Path(f"{out}.summary.json").read_text())["planes"]
         self.hz = self.planes[0]["frequency_hz"]
@@ -107,7 +107,7 @@ def _simulated(bench: Bench, script: str, *arguments: str) -> Path:
 
 def _grid(bench: Bench) -> Iterator[Figure]:
     size, cell = 512, 7.0
-    run = _Run(bench, _simulated(bench, "rm_grid", "0"), size, cell)
+    run = Run(bench, _simulated(bench, "rm_grid", "0"), size, cell)
     beam = importlib.import_module("rm_grid").beam
     rows = np.genfromtxt(bench.folder / "rm_grid.truth.csv", delimiter=",", names=True)
     offsets = np.column_stack([rows["north_arcmin"], -rows["east_arcmin"]])
@@ -121,15 +121,15 @@ def _grid(bench: Bench) -> Iterator[Figure]:
     labels = np.zeros((size, size), int)
     labels[tuple(np.rint(places).astype(int).T)] = np.arange(1, len(rows) + 1)
     nearest = labels[tuple(ndimage.distance_transform_edt(labels == 0, None, False, True))] - 1
-    truth = _Truth(images[0].real, images[1], alpha[nearest], rows["rm"][nearest])
-    yield from _figures("RM grid", run, truth)
+    truth = Truth(images[0].real, images[1], alpha[nearest], rows["rm"][nearest])
+    yield from figures("RM grid", run, truth)
 
 
 def _galaxy(bench: Bench) -> Iterator[Figure]:
-    run = _Run(bench, vis := _simulated(bench, "radio_galaxy"), 192, 1.5)
+    run = Run(bench, vis := _simulated(bench, "radio_galaxy"), 192, 1.5)
     sky = dict(np.load(bench.folder / "radio_galaxy.truth.npz"))
     total, p = importlib.import_module("radio_galaxy").planes(sky, run.hz)
-    yield from _figures("galaxy", run, _Truth(total, p, sky["alpha"], None))
+    yield from figures("galaxy", run, Truth(total, p, sky["alpha"], None))
     yield at_most("galaxy: error of the flux", abs(run["model"][0].sum() / total.sum() - 1), 0.03)
     peers = {}
     for planes, terms in _FITS if bench.with_wsclean else ():
@@ -157,17 +157,17 @@ def _galaxy(bench: Bench) -> Iterator[Figure]:
 def _own(bench: Bench, name: str, options: dict) -> Iterator[Figure]:
     out, band = bench.folder / "own", {"spectra": True, "bandwidth": 2 / 3, "channels": 48}
     made = simulate(out=out, visibilities="uvfits", size=192, overwrite=True, **band, **options)
-    run = _Run(bench, made["products"]["vis"], 192, made["cell_arcsec"])
+    run = Run(bench, made["products"]["vis"], 192, made["cell_arcsec"])
     (i, q, u), alpha, rm = (
         fits.getdata(made["products"][f"reference.{kind}"]).squeeze().astype(float)
         for kind in ("sky", "alpha", "rm")
     )
-    yield from _figures(
-        name, run, _Truth(i, q + 1j * u, alpha, rm if options["sky"] == "points" else None)
+    yield from figures(
+        name, run, Truth(i, q + 1j * u, alpha, rm if options["sky"] == "points" else None)
     )
 
 
-def _figures(name: str, run: _Run, truth: _Truth) -> Iterator[Figure]:
+def figures(name: str, run: Run, truth: Truth) -> Iterator[Figure]:
     """A source is a peak of the true sky at the beam's resolution."""
     total, p = run.smooth(truth.total), np.abs(run.smooth(truth.p))
     (of_i, of_p), image = (plane["noise_jy"] for plane in run.planes), run["image"]

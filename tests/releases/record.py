@@ -24,7 +24,7 @@ import polclean
 import polclean_casa
 from polclean.cli import build_parser
 from polclean.diagnostics.simulate import simulate
-from polclean.pipeline.execution import snapshots
+from polclean.pipeline.execution import interim
 from polclean.settings import CommandSettings
 
 #: A run stores absolute paths. Under this name they hold wherever the sample is unpacked.
@@ -138,11 +138,10 @@ def _interrupt(keywords, out):
     """Stop as soon as the run has saved something to go on from."""
 
     def watch(state):
-        if any(Path(f"{out}.partial/saved").glob("*/*.snapshot" if joined else "*/*.npz")):
+        if any(Path(f"{out}.partial/saved").glob("*/*.npz")):
             raise KeyboardInterrupt
 
-    joined = keywords.get("faraday")
-    with contextlib.suppress(KeyboardInterrupt), mock.patch.object(snapshots, "_LEAST_SECONDS", 0):
+    with contextlib.suppress(KeyboardInterrupt), mock.patch.object(interim, "_LEAST_SECONDS", 0):
         polclean.run(**keywords, out=out, progress=watch, workers=1)
 
 

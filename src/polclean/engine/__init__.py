@@ -2,6 +2,7 @@
 
 from polclean.engine.algorithms.faraday.maps import FaradayMaps, RestoredChannel, map_depths
 from polclean.engine.cleaning import clean, clean_joined, clean_plane, faraday_maps
+from polclean.engine.deprecated import Sitting, Snapshot, Team
 from polclean.engine.instrument.beam import Gaussian, fit_beam
 from polclean.engine.instrument.restoring import change_beam, convolve, restore
 from polclean.engine.interface import (
@@ -13,9 +14,6 @@ from polclean.engine.interface import (
 )
 from polclean.engine.jit import needs_compiling
 from polclean.engine.memory import memory_needed
-from polclean.engine.sharing.sitting import Sitting
-from polclean.engine.sharing.snapshot import Snapshot
-from polclean.engine.sharing.team import Team
 from polclean.engine.significance.missing_data import padding
 from polclean.engine.sky.band import Band
 from polclean.engine.storage import InMemory, Storage

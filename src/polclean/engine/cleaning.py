@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import count
 from typing import Any
 
 import numpy as np
 
 from polclean.engine.algorithms.faraday.maps import FaradayMaps, RestoredChannel, map_depths
 from polclean.engine.array_checks import dirty_image, is_blank, numeric, working_type
+from polclean.engine.checkpoint import Checkpointer
+from polclean.engine.deprecated import Sitting
 from polclean.engine.instrument.beam import Gaussian
 from polclean.engine.instrument.restoring import restore
 from polclean.engine.interface import (
@@ -23,7 +24,6 @@ from polclean.engine.interface import (
 from polclean.engine.loop import deconvolve
 from polclean.engine.plane import PlaneState
 from polclean.engine.separate import combine, split
-from polclean.engine.sharing.sitting import Sitting
 from polclean.engine.significance.missing_data import half_lost, padding
 from polclean.engine.sky.band import Band
 from polclean.engine.storage import Storage
@@ -168,23 +168,23 @@ def clean_joined(
     storage: Storage | None = None,
     sitting: Sitting | None = None,
     known: KnownSky | None = None,
+    checkpointer: Checkpointer | None = None,
 ) -> list[CleanResult]:
     """Clean channels with one search, and return a result for each.
 
     The observations are read one at a time, and every array that is kept comes from `storage`.
-    A `sitting` shares the clean with other processes, and lets it resume.
+    A `checkpointer` lets an interrupted clean go on. `sitting` is deprecated.
     """
-    sitting, known = sitting or Sitting(), known or KnownSky()
-    team = sitting.team
+    if sitting:
+        return sitting.clean(
+            observations,
+            lambda all, keeper: clean_joined(all, settings, progress, storage, None, known, keeper),
+        )
     with Workspace(settings.threads, storage) as workspace:
-        channels = [
-            _planes_of(data, settings, workspace, number)
-            for number, data in zip(count(team.rank, len(team)), observations)
-        ]
-        groups = range(max(team.gather(len(channels[0]) if channels else 0)))
+        channels = [_planes_of(data, settings, workspace) for data in observations]
         cleaned = [
-            _clean_group([parts[n] for parts in channels], settings, progress, sitting, known)
-            for n in groups
+            _clean_group(group, settings, progress, known or KnownSky(), checkpointer, part)
+            for part, group in enumerate(zip(*channels, strict=True))
         ]
         return [
             combine(parts[0], parts[1], workspace.storage) if len(parts) == 2 else parts[0]
@@ -193,14 +193,14 @@ def clean_joined(
 
 
 def _planes_of(
-    data: Observation, settings: CleanSettings, workspace: Workspace, number: int
+    data: Observation, settings: CleanSettings, workspace: Workspace
 ) -> list[PlaneState | CleanResult]:
     """One channel's planes. They copy what they need, so the input's memory can be let go."""
     data = replace(data, dirty=_without_padding(dirty_image(data.dirty)))
     parts = split(data) if settings.mode == "separate" else [data]
     blank = is_blank(data.dirty)
     planes = [
-        _blank(part, workspace) if blank else PlaneState(part, settings, workspace, number)
+        _blank(part, workspace) if blank else PlaneState(part, settings, workspace)
         for part in parts
     ]
     workspace.storage.release()
@@ -220,14 +220,16 @@ def _clean_group(
     group: Sequence[PlaneState | CleanResult],
     settings: CleanSettings,
     progress: ProgressCallback | None,
-    sitting: Sitting,
     known: KnownSky,
+    checkpointer: Checkpointer | None,
+    part: int,
 ) -> list[CleanResult]:
     planes = [member for member in group if isinstance(member, PlaneState)]
-    if len(set(sitting.team.all_of((one.shape, one.dtype, one.dof) for one in planes))) > 1:
+    if len({(one.shape, one.dtype, one.dof) for one in planes}) > 1:
         raise InputError("joined channels must all have one shape and one type")
-    sitting = replace(sitting, team=sitting.team.those_who(bool(planes)))
-    results = iter(deconvolve(planes, settings, progress, sitting, known) if planes else [])
+    results = iter(
+        deconvolve(planes, settings, progress, known, checkpointer, part) if planes else []
+    )
     return [next(results) if isinstance(member, PlaneState) else member for member in group]
 
 

@@ -1,16 +1,16 @@
 """The clean loop, which all algorithms share, and the passes that it is run in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, dataclass, replace
+from functools import partial
 
 from polclean.engine.algorithms.base import Algorithm
 from polclean.engine.algorithms.choice import ALGORITHMS, choose
 from polclean.engine.algorithms.spectral.fit import Spectral
+from polclean.engine.checkpoint import Checkpoint, Checkpointer
 from polclean.engine.interface import CleanResult, KnownSky, ProgressCallback, StopReason
 from polclean.engine.plane import PlaneState
 from polclean.engine.result_warnings import warnings_for
-from polclean.engine.sharing.sitting import Checkpointer, Sitting
-from polclean.engine.sharing.snapshot import Snapshot
 from polclean.engine.significance.search import PlaneSearch, Threshold
 from polclean.engine.stopping import Stopping
 from polclean.settings import DEFAULT_NSIGMA, CleanSettings
@@ -23,14 +23,15 @@ def deconvolve(
     planes: Sequence[PlaneState],
     settings: CleanSettings,
     progress: ProgressCallback | None,
-    sitting: Sitting,
     known: KnownSky,
+    checkpointer: Checkpointer | None,
+    part: int,
 ) -> list[CleanResult]:
     """Clean one plane, or several with one search. The results take over the planes' arrays."""
     default_nsigma = DEFAULT_NSIGMA if settings.threshold is None else 0.0
     nsigma = default_nsigma if settings.nsigma is None else settings.nsigma
-    threshold, team = Threshold(settings.threshold or 0.0, nsigma), sitting.team
-    search = PlaneSearch(planes, threshold, settings.edge_guard, team)
+    threshold = Threshold(settings.threshold or 0.0, nsigma)
+    search = PlaneSearch(planes, threshold, settings.edge_guard)
     tuning = choose(
         search, replace(settings, algorithm="multiscale") if settings.faraday else settings
     )
@@ -41,11 +42,14 @@ def deconvolve(
     niter = algorithm.niter if settings.niter is None else settings.niter
     stopping = Stopping(search, niter, tuning.gain, progress)
 
-    clean = _Passes(stopping, sitting.keeper)
+    if checkpointer and (saved := checkpointer.last(part)):
+        algorithm.resume(saved)
+        stopping.iterations = saved.iterations
+    clean = _Passes(stopping, partial(checkpointer.offer, part) if checkpointer else None)
     reason = _clean_while_noise_settles(algorithm, clean)
     if reason == "threshold" and tuning.deep_nsigma:
         reason = algorithm.go_deep(clean)
-    if not any(team.all_of(plane.allowed.any() for plane in search.each())):
+    if not any(plane.allowed.any() for plane in search.each()):
         reason = "empty_mask"
 
     peak = search.peak().flux
@@ -59,32 +63,27 @@ def deconvolve(
 class _Passes:
     """Runs an algorithm's cycles until they must stop.
 
-    The first pass does nearly all of the work, and a keeper is offered its state. What follows it
-    is done again after an interruption.
+    The first pass does nearly all of the work, and its checkpoints are offered. What follows it is
+    done again after an interruption.
     """
 
     stopping: Stopping
-    keeper: Checkpointer | None
+    offer: Callable[[Checkpoint], None] | None
 
     def __call__(self, algorithm: Algorithm) -> StopReason:
-        stopping, search = self.stopping, algorithm.search
-        keeper, self.keeper = self.keeper, None
+        stopping, offer, self.offer = self.stopping, self.offer, None
         stopping.begin_pass()
-        if keeper:
-            snapshot = Snapshot(search.workspace.storage, stopping, algorithm)
-            keeper.resume(snapshot, search.team)
         while not (reason := stopping.check(peak := algorithm.peak(), algorithm)):
             stopping.iterations += algorithm.cycle(peak, stopping.remaining)
-            search.team.agree(stopping.iterations, peak.merit)
-            if keeper:
-                keeper.offer(snapshot, search.team)
+            if offer:
+                offer(algorithm.checkpoint(stopping.iterations))
         return reason
 
 
 def _clean_while_noise_settles(algorithm: Algorithm, clean: _Passes) -> StopReason:
     """One pass, or with an estimated σ(x,y) or covariance, passes until one finds nothing."""
     search, stopping = algorithm.search, clean.stopping
-    if not any(search.team.all_of(plane.noise.has_shape for plane in search.planes)):
+    if not any(plane.noise.has_shape for plane in search.planes):
         return algorithm.run(clean)
     for number in range(_NOISE_PASSES):
         for plane in search.each():

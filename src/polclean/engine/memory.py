@@ -4,7 +4,17 @@ import math
 
 from polclean.engine.algorithms.tiles import TILE_MEMORY
 from polclean.engine.instrument.convolution import padded_shape
+from polclean.engine.sky.band import Band
 from polclean.settings import CleanSettings
+
+#: Bytes for each depth and channel, while a table of spectra is made.
+_TABLE_BYTES = 64
+
+
+def depth_memory(band: Band) -> int:
+    """Peak bytes of the tables of a search in Faraday depth, and of its maps."""
+    depths = max(one.last - one.first + 1 for one in (band, band.wide))
+    return _TABLE_BYTES * depths * len(band.squares)
 
 
 def memory_needed(

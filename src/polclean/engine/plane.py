@@ -27,12 +27,8 @@ class PlaneState(Layer):
 
     noise: PlaneNoise
 
-    def __init__(
-        self, data: Observation, settings: CleanSettings, workspace: Workspace, number: int = 0
-    ) -> None:
+    def __init__(self, data: Observation, settings: CleanSettings, workspace: Workspace) -> None:
         self.workspace = workspace
-        #: Orders joined channels. `number` decides among those without a frequency.
-        self.place = data.frequency or 0.0, number
         self.warnings: list[str] = []
         self.journal = Journal()
         #: The frequency and the bandwidth, in Hz.
@@ -150,6 +146,11 @@ class PlaneState(Layer):
         self.subtract(self.convolver.convolve(self.model), -1)
         self.model[:] = 0 if model is None else model
         self.journal.checkpoint()
+
+    def model_in_jy(self) -> Array:
+        model = (self.model if self.dof == 2 else self.model.real) * self.unit
+        self.workspace.storage.release()
+        return model
 
     def finish(self) -> tuple[Array, Array]:
         """Return the model and the residual in Jy, of the input's kind. This ends the plane."""

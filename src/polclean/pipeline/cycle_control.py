@@ -124,6 +124,12 @@ class MajorCycleController:
         is_target = math.isclose(threshold, self._cycle_threshold, rel_tol=1e-6)
         return min(threshold, self.threshold) if is_target else threshold
 
+    def resume(self, state: State, iterations: int, psf_error: float) -> None:
+        """Go on from where an interrupted run was."""
+        self.state, self.iterations, self.psf_error = state, iterations, psf_error
+        self._lowest = replace(state, prediction_error=math.inf)
+        self._takes_noise(state)
+
     def target(self) -> CycleTarget:
         cycle_threshold = min(self.psf_error, 1 - _LEAST_STEP) * self.state.peak
         left = None if self.settings.niter is None else self.settings.niter - self.iterations

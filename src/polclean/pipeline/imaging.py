@@ -4,8 +4,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from polclean import engine
-from polclean.engine import CleanResult, Observation, Sitting, Storage
+from polclean.engine import CleanResult, Observation, Storage
 from polclean.engine.array_checks import is_blank
+from polclean.engine.checkpoint import Checkpointer
 from polclean.engine.interface import KnownSky
 from polclean.engine.sky.model import SkyModel
 from polclean.pipeline import outliers, wide_band
@@ -48,7 +49,9 @@ class Imaging:
         self._storage, inputs = storage, source.inputs
         self._known = KnownSky(total=total, is_for_one_plane=bool(inputs.working))
         planes = inputs.working.of("QU") if inputs.working else inputs.channels
-        self._measurement = Visibilities(storage, len(planes) if settings.faraday else 1)
+        self._measurement = Visibilities(
+            storage, len(planes) if settings.faraday else 1, source.crew
+        )
         self._cleaned: dict[Plane, Cleaned] = {}
         self._working: list[Subband] = []
 
@@ -71,9 +74,10 @@ class Imaging:
             self._working.append(band)
             self._progress(Stage("working planes", (number + 1) / count))
 
-    def clean(self, sitting: Sitting, expects_outlier: bool) -> dict[Plane, Cleaned]:
+    def clean(
+        self, checkpointer: Checkpointer | None, expects_outlier: bool
+    ) -> dict[Plane, Cleaned]:
         source, measurement, inputs = self._source, self._measurement, self._source.inputs
-        sitting = replace(sitting, team=sitting.team.those_who(bool(measurement.planes)))
         if not measurement.planes:
             return self._cleaned
         # The wider grid is not in the plan of memory, so it needs the half that samples leave.
@@ -81,7 +85,10 @@ class Imaging:
         group, records = outliers.cycle_without_outliers(
             measurement,
             Cycling(
-                self._settings, storage=self._storage, sitting=sitting, progress=self._progress
+                self._settings,
+                storage=self._storage,
+                checkpointer=checkpointer,
+                progress=self._progress,
             ),
             self._known,
             source.settings.major_cycles,

@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from polclean import engine
-from polclean.engine import CleanResult, InMemory, Observation, Progress, Sitting, Storage
+from polclean.engine import CleanResult, InMemory, Observation, Progress, Storage
+from polclean.engine.checkpoint import Checkpoint, Checkpointer
 from polclean.engine.interface import Array, KnownSky, ProgressCallback
 from polclean.engine.sky.model import SkyModel
 from polclean.pipeline.cycle_control import (
@@ -43,8 +44,8 @@ class Cycling:
     #: back false components of earlier cycles, which a PSF that is far from the response leaves.
     refits: bool = False
     storage: Storage = field(default_factory=InMemory)
-    #: Each member of its team has some of a group's channels, and all take the same turns.
-    sitting: Sitting = field(default_factory=Sitting)
+    #: It is offered the model after each major cycle.
+    checkpointer: Checkpointer | None = None
     progress: ProgressCallback = lambda point: None
 
 
@@ -67,9 +68,11 @@ class Group:
         measurement: Measurement,
         cycling: Cycling,
         known: KnownSky | None = None,
+        saved: Checkpoint | None = None,
     ) -> None:
+        """It goes on from the models that an interrupted run has `saved`."""
         self.planes, self._measurement, self._cycling = planes, measurement, cycling
-        self._team, self.known = cycling.sitting.team, known or KnownSky()
+        self.known = known or KnownSky()
         settings = replace(CleanSettings.from_settings(cycling.settings), input_is_residual=True)
         if planes[0].stokes != "QU":
             settings = replace(settings, noise_model="isotropic", noise_covariance=None)
@@ -90,20 +93,20 @@ class Group:
         self._first_noises = [one.residual.noise or 0.0 for one in self.channels.values()]
         #: With a map or a covariance of the noise, a peak is over σ(x,y) or σ(θ).
         self._has_one_sigma = not (
-            settings.local_noise
-            or settings.noise_model == "covariance"
-            or any(self._team.all_of(has_maps))
+            settings.local_noise or settings.noise_model == "covariance" or any(has_maps)
         )
         self._is_given = bool(settings.noise)
         self._history: list[Progress] = []
         self._before = dict(self.channels), self._history
         self._chances, self._lowest_error = _REFIT_CHANCES * cycling.refits, math.inf
         self._is_guarded = settings.edge_guard
-        error = max(self._team.all_of(map(measurement.psf_error, planes)))
-        averaged = sum(self._team.gather(len(planes))) if settings.faraday else 1
+        error = max(map(measurement.psf_error, planes))
+        averaged = len(planes) if settings.faraday else 1
         self.control = MajorCycleController(
             settings, self._state(), error, cycling.limits, math.sqrt(averaged)
         )
+        if saved:
+            self._take_up(saved)
         #: The last minor cycle, whether it is kept or not.
         self.target, self.step = CycleTarget(0.0, 0, None), Step("blank", 0, 0.0)
         self._is_on_trial, self.seconds = False, 0.0
@@ -157,6 +160,7 @@ class Group:
             self._chances -= error > _REFIT_PROGRESS * self._lowest_error
             self._lowest_error = min(self._lowest_error, error)
             self._lift_guard()
+            self._offer_checkpoint()
             return True
         if self._measurement.has_ended:
             self.control.reason = "diverged"
@@ -185,7 +189,7 @@ class Group:
                 history=self._history,
                 sky=self.sky,
             )
-            if len(self.planes) == len(self._team) == 1:
+            if len(self.planes) == 1:
                 result.threshold = control.own_threshold(result.threshold)
                 if self._has_one_sigma and not result.parts:
                     result.peak_residual = peak_of(result.residual, result.mask)
@@ -204,6 +208,29 @@ class Group:
         }
         return {"major_cycles": len(states), "major_history": history}
 
+    def _take_up(self, saved: Checkpoint) -> None:
+        self.known, storage = replace(self.known, start=saved.sky), self._cycling.storage
+        models = {
+            plane: Model(kept(storage, model()), self.channels[plane].residual.image, saved.sky)
+            for plane, model in zip(self._each(), saved.models, strict=True)
+        }
+        residuals = self._measurement.residuals(models, self.planes)
+        for plane, residual in zip(self._each(), residuals, strict=True):
+            self.channels[plane] = kept(storage, Channel(models[plane].image, residual))
+        self.control.resume(self._state(), saved.iterations, saved.psf_error)
+
+    def _offer_checkpoint(self) -> None:
+        def model_of(plane: Plane) -> Array:
+            self._cycling.storage.release()
+            return np.asarray(self.channels[plane].model)
+
+        if checkpointer := self._cycling.checkpointer:
+            models = [partial(model_of, plane) for plane in self.planes]
+            control = self.control
+            checkpointer.offer(
+                0, Checkpoint(control.iterations, models, self.sky, control.psf_error)
+            )
+
     def _clean(self, target: CycleTarget, afresh: bool) -> None:
         cycling, started = self._cycling, time.perf_counter()
         self._before = dict(self.channels), self._history
@@ -220,8 +247,7 @@ class Group:
             settings,
             lambda point: cycling.progress(counted(point)),
             cycling.storage if self.control.settings.joins_channels else None,
-            cycling.sitting,
-            self.known if afresh else replace(self.known, start=self.sky),
+            known=self.known if afresh else replace(self.known, start=self.sky),
         )
         for plane, result in zip(self._each(), results, strict=True):
             channel = self.channels[plane]
@@ -232,15 +258,13 @@ class Group:
             self.channels[plane] = replace(channel, model=result.model, result=result)
         typical = sorted(results, key=lambda result: result.noise)[len(results) // 2]
         self._history = self._history + list(map(counted, typical.history))
-        noises = sorted(self._team.all_of((one.sky or one).noise for one in results))
+        noises = sorted((one.sky or one).noise for one in results)
         self.step = Step(typical.stop_reason, typical.iterations, noises[len(noises) // 2])
         self.seconds += time.perf_counter() - started
 
     def _observations(self, target: CycleTarget, afresh: bool) -> Iterator[Observation]:
         # The controller follows the channels' median σ, and each keeps its proportion to that.
-        scale = target.noise and target.noise / float(
-            np.median(self._team.all_of(self._first_noises))
-        )
+        scale = target.noise and target.noise / float(np.median(self._first_noises))
 
         def one(plane: Plane, noise: float) -> Observation:
             observation, model = self._measurement.observation(plane), self.channels[plane].model
@@ -270,7 +294,7 @@ class Group:
             rise = self.channels[plane].residual.misfit - before[plane].residual.misfit
             steps[plane] = (*_descent(before[plane], self.channels[plane]), rise)
         if sky:
-            total = np.sum(self._team.all_of(steps.values()), axis=0)
+            total = np.sum(list(steps.values()), axis=0)
             steps = dict.fromkeys(steps, tuple(total))
         for plane in self._each():
             (slope, curvature, rise), earlier = steps[plane], before[plane].result
@@ -313,7 +337,7 @@ class Group:
 
     def _joined_peak(self, image_of: Callable[[Plane], Array]) -> float:
         """The root of the channels' mean power, at its highest where components may go."""
-        power, count = np.zeros(()), sum(self._team.gather(len(self.planes)))
+        power = np.zeros(())
         for plane in self._each():
             own = np.square(np.abs(image_of(plane)), dtype=float)
             if not (is_lost := np.isnan(own)).all():
@@ -322,15 +346,15 @@ class Group:
                 if plane in left_out:
                     own[left_out[plane]] = 0
             power = power + own
-        return math.sqrt(self._team.add_up(power).max() / count)
+        return math.sqrt(power.max() / len(self.planes))
 
     def _state(self, prediction_error: float = 0.0) -> State:
         residuals = [channel.residual for channel in self.channels.values()]
-        noises = self._team.all_of(residual.noise or 0.0 for residual in residuals)
+        noises = [residual.noise or 0.0 for residual in residuals]
         is_measured = self._has_one_sigma and not self._is_given and all(noises)
         return State(
             self._joined_peak(lambda plane: self.channels[plane].residual.image),
-            sum(self._team.all_of(residual.misfit for residual in residuals)),
+            sum(residual.misfit for residual in residuals),
             prediction_error,
             float(np.median(noises)) if is_measured else None,
         )

@@ -83,8 +83,9 @@ def cycle_without_outliers(
     """
     planes, states = measurement.planes, []
     found: Outlier | None = None
+    saved = cycling.checkpointer.last(0) if cycling.checkpointer else None
     for rounds_left in range(_ROUNDS * seeks, -1, -1):
-        group = Group(planes, measurement, cycling, known)
+        group, saved = Group(planes, measurement, cycling, known, saved), None
         run_major_cycles([group], measurement, most, say)
         control = group.control
         states += control.history
@@ -119,12 +120,12 @@ def _remove_outliers(
 
     A model can absorb all the sidelobes of one that `is_expected`, so the model is left out.
     """
-    grid, team = measurement.imager(group.planes[0]).grid, cycling.sitting.team
+    grid = measurement.imager(group.planes[0]).grid
     wide, channels = wider(grid), group.channels
-    ratios = team.all_of(
+    ratios = [
         _scatter(one.residual.image) / one.residual.noise if one.residual.noise else math.nan
         for one in channels.values()
-    )
+    ]
     has_excess = np.mean(np.square(ratios)) > (0 if is_expected else _EXCESS**2)
     if not has_excess or math.hypot(*wide.shape) * wide.cell >= 2:
         return None
@@ -135,14 +136,19 @@ def _remove_outliers(
     # The mean power of the planes, each in units of its own scatter.
     power, outside = np.zeros(wide.shape, np.float32), np.ones(wide.shape, bool)
     outside[inner], peaks = False, {}
-    for plane, channel in channels.items():
+
+    def widely(plane: Plane) -> Array:
+        channel = channels[plane]
         model = np.zeros(wide.shape, channel.residual.image.dtype)
         model[inner] = 0 if channel.model is None or is_expected else channel.model
-        left = measurement.imager(plane).residual(model, _ROUGH).image
+        return measurement.imager(plane).residual(model, _ROUGH).image
+
+    lefts = measurement.crew.map(widely, channels)
+    for (plane, channel), left in zip(channels.items(), lefts, strict=True):
         power += np.abs(left / max(_scatter(left), channel.residual.noise or 0)) ** 2 / len(ratios)
         peaks[plane] = peak_of(left, outside)
         cycling.storage.release()
-    y, x = np.unravel_index(team.add_up(power).argmax(), wide.shape)
+    y, x = np.unravel_index(power.argmax(), wide.shape)
     if not outside[y, x] or power[y, x] < _CONTRAST**2:
         return None
     # Other planes have their sidelobes elsewhere, so together they show where the sources are.
@@ -152,7 +158,7 @@ def _remove_outliers(
         for plane in group.planes
     ]
     place = int(y) - wide.shape[0] // 2, wide.shape[1] // 2 - int(x)
-    return Outlier(*place) if any(team.all_of(removed)) else None
+    return Outlier(*place) if any(removed) else None
 
 
 def _remove(

@@ -151,7 +151,7 @@ class _Cleaning:
             if isinstance(self.inputs, VisibilityInputs) and self.inputs.working:
                 settings = replace(settings, faraday_range=self.inputs.working.depths)
             spill = staging.scratch if shares.spills else None
-            job = Job(observations, settings, targets, spill, self.orders)
+            job = Job(observations, settings, targets, spill, self.orders, checkpoints.folder)
             work = Execution(job, shares, checkpoints, staging.scratch, self.reporter, deliver)
             with writing.ProductWriter(staging.new, observations, targets, self.names) as writer:
                 self._announce(targets, warnings)
@@ -172,7 +172,7 @@ class _Cleaning:
                 "threads": shares.threads,
                 "planes_resumed": work.resumed,
                 "channels_on_disk": shares.spills,
-                "snapshot_resumed": work.took_up_snapshot,
+                "snapshot_resumed": work.took_up_checkpoint,
             },
         )
 

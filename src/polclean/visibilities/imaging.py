@@ -15,6 +15,7 @@ from polclean.visibilities.gridding import SINGLE_ACCURACY, Gridder
 from polclean.visibilities.noise import Differences, Neighbours, NoiseMeter
 from polclean.visibilities.rows import CHUNK, Array
 from polclean.visibilities.selection import Selection
+from polclean.visibilities.sparse import Sparse
 from polclean.visibilities.stokes import Samples, as_measured
 from polclean.visibilities.weights import Weighting
 
@@ -79,7 +80,7 @@ class _Batch:
     #: Each sample's frequency, as [row, channel] or for all rows as [1, channel].
     hz: Array
     #: The latest model, and its visibilities.
-    last: tuple[Array, Array] | None = None
+    last: tuple[Sparse, Array] | None = None
 
 
 class Imager:
@@ -132,6 +133,10 @@ class Imager:
             self._weighting.finish()
         self._held = None if self.streams else list(self._gather(_drained(held)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """In another process it serves only as a `whole`."""
+        return {"_weighting": self._weighting, "_noise_scale": self._noise_scale}
+
     def keep_with(self, keep: Callable[[Any], Any]) -> None:
         """Pass all that is held between images through `keep`, which may move it to a file."""
         self._keep, self._held = keep, keep(self._held)
@@ -168,7 +173,7 @@ class Imager:
     @property
     def weight(self) -> float:
         """The sum of the imaging weights, once an image has been made."""
-        return float(self._sums[0].mean())
+        return float(self._sums[0].mean()) if self._sums.size else 0.0
 
     @property
     def has_w_term(self) -> bool:
@@ -294,7 +299,7 @@ class Imager:
     def _follow(self, gridder: Gridder, batch: _Batch, model: Array, accuracy: float) -> Array:
         """Predict only what has changed since the batch's last model, which needs less accuracy."""
         if batch.last and batch.last[0].shape == model.shape:
-            change, values = model - batch.last[0], batch.last[1]
+            change, values = model - batch.last[0].image(), batch.last[1]
             ratio = _norm(model) / (_norm(change) or math.inf)
             if not change.any():
                 return values
@@ -302,12 +307,12 @@ class Imager:
                 values += self._predict(
                     gridder, batch.samples, change, min(accuracy * ratio, _ROUGH)
                 )
-                batch.last = self._keep((model.copy(), values))
+                batch.last = self._keep((Sparse.of(model), values))
                 return values
         batch.last = None
         values = self._predict(gridder, batch.samples, model, accuracy)
         if self._held:
-            batch.last = self._keep((model.copy(), values))
+            batch.last = self._keep((Sparse.of(model), values))
         return values
 
     def _predict(self, gridder: Gridder, samples: Samples, model: Array, accuracy: float) -> Array:

@@ -257,12 +257,14 @@ def test_workers_and_a_resumed_run_give_what_one_process_does(cube):
                 )
 
 
-def test_a_worker_can_pass_on_its_job_in_the_middle_of_a_plane(cube, monkeypatch):
+def test_a_worker_can_pass_on_its_job_as_it_came(cube, monkeypatch):
     copies = []
 
     def as_a_worker(work, task, save):
         cleaner = pickle.loads(Cleaner.pickled(work.job, work.checkpoints))
-        cleaner.clean(pickle.dumps(task), progress=lambda _: copies.append(pickle.dumps(cleaner)))
+        copies.append(pickle.dumps(cleaner))
+        cleaner.clean(pickle.dumps(task))
+        copies.append(pickle.dumps(cleaner))
         work.deliver(work.checkpoints.load(*task))
 
     monkeypatch.setattr(Execution, "_here", as_a_worker)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polclean.engine.checkpoint import Checkpoint
 from polclean.engine.interface import CleanResult, StopReason
 from polclean.engine.significance.masks import grow
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
@@ -45,6 +46,13 @@ class Algorithm(ABC):
     def conclude(self, results: Sequence[CleanResult]) -> None:  # noqa: B027
         """Add to the planes' results what only this algorithm knows."""
 
+    def checkpoint(self, iterations: int) -> Checkpoint:
+        return Checkpoint(iterations, [plane.model_in_jy for plane in self.search.planes])
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        for plane, model in zip(self.search.each(), checkpoint.models, strict=True):
+            plane.return_to(model() / plane.unit)
+
     def is_done(self, peak: Peak) -> bool:
         return peak.flux <= self.search.limit
 
@@ -64,7 +72,7 @@ class Algorithm(ABC):
         found = np.zeros(search.shape, bool)
         for plane in search.each():
             found |= plane.model != 0
-        if deep.at(search.sigma) >= search.limit or not search.team.add_up(found).any():
+        if deep.at(search.sigma) >= search.limit or not found.any():
             return "threshold"
         search.freeze_noise()
         search.region = grow(found, max(1.0, search.typical.psf.lobe_width / 2))

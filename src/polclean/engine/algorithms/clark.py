@@ -26,8 +26,7 @@ class Clark(Algorithm):
     def __init__(self, search: PlaneSearch, tuning: Tuning) -> None:
         super().__init__(search, tuning)
         for half in _HALF_WIDTHS:
-            sidelobes = (largest_sidelobe_beyond(plane.psf, half) for plane in search.each())
-            outside = max(search.team.all_of(sidelobes))
+            outside = max(largest_sidelobe_beyond(plane.psf, half) for plane in search.each())
             next_size = search.count * (4 * half) ** 2 * search.real.itemsize
             if outside <= _NEGLIGIBLE or next_size > TILE_MEMORY / 2:
                 break

@@ -29,11 +29,11 @@ class Hogbom(Algorithm):
         """The fast loop, if the response is one real PSF, and a cube's PSFs fit in memory."""
         search = self.search
         psfs = [plane.psf for plane in search.planes]
-        stacked = 4 * math.prod(joint_reach(psfs, search)) * search.count * search.real.itemsize
+        stacked = 4 * math.prod(joint_reach(psfs)) * search.count * search.real.itemsize
         if search.count > 1 and stacked > TILE_MEMORY:
             return None
-        invariant = search.team.all_of(plane.convolver.is_one_psf for plane in search.planes)
-        return TileLoop(search, psfs) if all(invariant) else None
+        invariant = all(plane.convolver.is_one_psf for plane in search.planes)
+        return TileLoop(search, psfs) if invariant else None
 
     def cycle(self, peak: Peak, budget: int) -> int:
         stop = max(self.search.limit, _DEPTH * peak.flux)

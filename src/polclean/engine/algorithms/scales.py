@@ -59,8 +59,6 @@ def attenuation_of(fwhm: float, psf: Psf) -> float:
 class SmoothedLayer(Layer):
     """One plane at one scale."""
 
-    derived = ("residual",)
-
     def __init__(self, plane: PlaneState, smoother: Smoother, fwhm: float) -> None:
         self.plane, self._smoother = plane, smoother
         self.workspace, self.unit, self.dof = plane.workspace, plane.unit, plane.dof
@@ -115,7 +113,7 @@ class ScaleSearch(Search[SmoothedLayer]):
 
     def __init__(self, points: PlaneSearch, smoother: Smoother, fwhm: float) -> None:
         layers = [SmoothedLayer(plane, smoother, fwhm) for plane in points.each()]
-        super().__init__(layers, points.threshold, points.margin.size > 0, points.team)
+        super().__init__(layers, points.threshold, points.margin.size > 0)
         self._points, self._smoother = points, smoother
         #: The measured noise over the predicted one.
         self.noise_excess = 1.0
@@ -132,8 +130,7 @@ class ScaleSearch(Search[SmoothedLayer]):
         return super().scale(plane) / self.noise_excess
 
     def renew(self) -> None:
-        scatter = statistics.median(self.team.all_of(layer.renew() for layer in self.each()))
-        self.share_noise()
+        scatter = statistics.median(layer.renew() for layer in self.each())
         if not self._points.planes[0].noise.is_frozen:
             self.noise_excess = self.believed(scatter)
         self.renew_margin()

@@ -31,21 +31,16 @@ _RISE = 1.2
 
 
 class TileLoop:
-    """Finds components with the given PSFs, one per plane of the search.
-
-    A component needs all channels at once. So each member of a team has the tiles and the PSFs of
-    them all, and finds every component itself.
-    """
+    """Finds components with the given PSFs, one per plane of the search."""
 
     def __init__(self, search: PlaneSearch, psfs: Sequence[Psf]) -> None:
         self._search = search
         if search.count == 1:
             self._psfs, centre = psfs[0].bordered[None], psfs[0].centre
         else:
-            centre = joint_reach(psfs, search)
+            centre = joint_reach(psfs)
             border = (BORDER, BORDER)
-            patches = (np.pad(psf.patch(*centre), border) for psf in psfs)
-            self._psfs = np.stack(search.team.all_of(patches))
+            self._psfs = np.stack([np.pad(psf.patch(*centre), border) for psf in psfs])
         self._centre = np.array(centre) + BORDER
         self._envelope, self._envelope_centre = _envelope(self._psfs, self._centre, search.shape)
 
@@ -78,8 +73,7 @@ class TileLoop:
         )
         pixels, slot = np.unique(where[:done] @ (search.shape[1], 1), return_inverse=True)
         summed = np.zeros((len(pixels), len(search.planes)), complex)
-        own = flux[:done, search.team.own_part(len(search.planes))]
-        np.add.at(summed, slot, own[..., 0] + 1j * own[..., 1])
+        np.add.at(summed, slot, flux[:done, :, 0] + 1j * flux[:done, :, 1])
         y, x = np.divmod(pixels, search.shape[1])
         return [
             Components(y, x, (summed[:, k] / search.scale(plane)).astype(plane.dtype))
@@ -101,10 +95,8 @@ class TileLoop:
             search.workspace.over_rows(
                 _gather, (loaded, 2 * _AREA), *arrays, scale, corners, k, values, weights
             )
-        if len(search.team) > 1:
-            values, weights = (np.hstack(search.team.gather(part)) for part in (values, weights))
         heaviest = np.ones(corners.shape[1], search.real)
-        if any(search.team.all_of(len(plane.noise.weight) > 1 for plane in search.planes)):
+        if any(len(plane.noise.weight) > 1 for plane in search.planes):
             heaviest[:loaded] = weights.reshape(loaded, -1).max(axis=1)
         return (
             values,
@@ -113,9 +105,9 @@ class TileLoop:
         )
 
 
-def joint_reach(psfs: Sequence[Psf], search: PlaneSearch) -> tuple[int, int]:
-    """The half-sizes of a centred patch that holds each of the PSFs, and the other members'."""
-    reaches = search.team.all_of(psf.reach for psf in psfs)
+def joint_reach(psfs: Sequence[Psf]) -> tuple[int, int]:
+    """The half-sizes of a centred patch that holds each of the PSFs."""
+    reaches = [psf.reach for psf in psfs]
     return max(max(reach[:2]) for reach in reaches), max(max(reach[2:]) for reach in reaches)
 
 

@@ -77,8 +77,6 @@ class PsfConvolver:
     """Convolution with one PSF, whose transform is kept until components leave its box."""
 
     is_one_psf = is_isotropic = True
-    #: By a snapshot, since rounding errors depend on the way that is taken.
-    remembered = ("_box", "_few")
 
     def __init__(self, psf: Psf, shape: tuple[int, ...], workspace: Workspace) -> None:
         self.psf = psf

@@ -30,8 +30,6 @@ def make_convolver(
 
 
 class _Field:
-    remembered = ("convolver",)
-
     def __init__(
         self, pointing: Pointing, shape: tuple[int, ...], real: DTypeLike, workspace: Workspace
     ) -> None:
@@ -55,7 +53,6 @@ class MosaicConvolver:
     """Σ weight · (psf ⋆ (beam · model)) over the pointings."""
 
     is_one_psf, is_isotropic = False, True
-    remembered = ("_fields",)
 
     def __init__(
         self,

@@ -11,11 +11,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel, larger
 from polclean.engine.plane import PlaneState
-from polclean.engine.sharing.team import Team
 from polclean.engine.significance.edge_guard import EdgeGuard
 from polclean.engine.significance.joined_channels import JointSignificance, Significance
 from polclean.engine.significance.layer import Layer
@@ -48,26 +46,12 @@ class Peak:
     is_excused: bool = False
 
 
-@dataclass(frozen=True)
-class Typical:
-    """The middle channel, whose PSF stands for all."""
-
-    psf: Psf
-    allowed: Array
-    shape: tuple[int, ...]
-
-
 class Search(Generic[_L]):
     """The search over one plane, or over several joined ones."""
 
-    def __init__(
-        self, planes: Sequence[_L], threshold: Threshold, guarded: bool, team: Team
-    ) -> None:
+    def __init__(self, planes: Sequence[_L], threshold: Threshold, guarded: bool) -> None:
         first = planes[0]
-        #: This process's planes, the processes that hold the others, and how many there are in all.
-        self.planes, self.team = planes, team
-        self.count = sum(team.gather(len(planes)))
-        self.share_noise()
+        self.planes, self.count = planes, len(planes)
         self.threshold = threshold
         self.shape, self.real = first.shape, first.real
         self.workspace: Workspace = first.workspace
@@ -92,16 +76,7 @@ class Search(Generic[_L]):
     @property
     def sigma(self) -> float:
         """σ in Jy. For joined channels, the median."""
-        return statistics.median(self._own_sigmas() + self._other_sigmas)
-
-    def _own_sigmas(self) -> list[float]:
-        return [plane.noise.sigma * plane.unit for plane in self.planes]
-
-    def share_noise(self) -> None:
-        """Learn the σ of the other processes' planes. `renew` does so, since it changes them."""
-        told = self.team.gather(self._own_sigmas())
-        del told[self.team.rank]
-        self._other_sigmas = [sigma for sigmas in told for sigma in sigmas]
+        return statistics.median(plane.noise.sigma * plane.unit for plane in self.planes)
 
     @property
     def limit(self) -> float:
@@ -185,8 +160,6 @@ class Search(Generic[_L]):
     def _sum_power(self) -> None:
         for index, plane in enumerate(self.each()):
             self._add_power(plane, keep=index > 0)
-        if len(self.team) > 1:
-            self.team.add_up(self.power).max(axis=1, out=self._row_peaks)
 
     def _add_power(self, plane: Layer, keep: bool) -> None:
         scale = self.real.type(self.scale(plane) ** 2)
@@ -207,17 +180,16 @@ class PlaneSearch(Search[PlaneState]):
     """The search of the planes' own pixels."""
 
     def __init__(
-        self, planes: Sequence[PlaneState], threshold: Threshold, edge_guard: bool, team: Team
+        self, planes: Sequence[PlaneState], threshold: Threshold, edge_guard: bool
     ) -> None:
         self._guards = [EdgeGuard.if_needed(plane) if edge_guard else None for plane in planes]
         #: What the edge guard's margin is multiplied by.
         self.wariness = 1.0
         #: Where errors of the response have ended the clean, the residual that they left, in Jy.
         self.error_level = 0.0
-        super().__init__(planes, threshold, any(team.gather(any(self._guards))), team)
-        middle = sorted(team.all_of(plane.place for plane in planes))[self.count // 2]
-        own = (Typical(one.psf, one.allowed, one.shape) for one in planes if one.place == middle)
-        (self.typical,) = team.all_of(own)
+        super().__init__(planes, threshold, any(self._guards))
+        #: The middle channel, whose PSF stands for all.
+        self.typical = sorted(planes, key=lambda plane: plane.channel[0] or 0.0)[self.count // 2]
 
     def renew(self, measures: bool = True) -> None:
         self.margin.fill(0)
@@ -230,8 +202,6 @@ class PlaneSearch(Search[PlaneState]):
                 )
             else:
                 plane.noise.renew_level()
-        self.team.add_up(self.margin)
-        self.share_noise()
 
     @property
     def limit(self) -> float:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import zipfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,11 +14,10 @@ from polclean.engine.interface import Array
 from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
-from polclean.pipeline.execution import snapshots
 from polclean.pipeline.execution.identity import Identity
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.products.records import BandMaps, Finished
-from polclean.pipeline.products.staging import remove
+from polclean.pipeline.products.staging import remove, replacing
 
 _MANIFEST = "run.json"
 _ARRAYS = [field.name for field in fields(Finished) if field.name not in ("record", "sky", "maps")]
@@ -83,14 +81,8 @@ class Checkpoints:
             arrays["maps"] = _as_array(maps.account)
         if sky := finished.sky:
             arrays |= {"components": sky.components, "sky": np.array([sky.reference, sky.noise])}
-        path = self._path(finished.plane)
-        temporary = path.with_suffix(f".{os.urandom(6).hex()}")
-        try:
-            with temporary.open("xb") as file:
-                np.savez(file, **{name: a for name, a in arrays.items() if a is not None})
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        with replacing(self._path(finished.plane)) as file:
+            np.savez(file, **{name: a for name, a in arrays.items() if a is not None})
 
     def load(self, plane: Plane) -> Finished:
         with self._path(plane).open("rb") as file, np.load(file) as saved:
@@ -124,7 +116,8 @@ def _as_array(record: object) -> Array:
 
 
 def _holds_work(folder: Path) -> bool:
-    return any(folder.glob("*.npz")) or any(folder.glob(f"*{snapshots.ENDING}"))
+    """0.2.0 kept a joined clean in snapshots, which no other version reads."""
+    return any(folder.glob("*.npz")) or any(folder.glob("*.snapshot"))
 
 
 def _begun_as(root: Path, identity: Identity) -> Identity:

@@ -10,7 +10,7 @@ import queue
 import sys
 import threading
 import types
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -23,12 +23,10 @@ import distributed
 import psutil
 
 from polclean import __version__
-from polclean.engine import Sitting
 from polclean.errors import InputError, PolcleanError
 from polclean.pipeline.execution.checkpoints import Checkpoints
 from polclean.pipeline.execution.job import Job
 from polclean.pipeline.inputs.input_set import Plane
-from polclean.pipeline.progress import Advance
 from polclean.settings.limits import GIB
 
 _LOOPBACK = "127.0.0.1"
@@ -40,7 +38,7 @@ _PAUSED_SECONDS = 10
 _REUSE_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25}
 #: Casacore is not thread-safe, and memory is budgeted for one plane, so a worker process cleans
 #: one at a time, with all its threads.
-_ONE_AT_A_TIME = threading.Lock()
+ONE_AT_A_TIME = threading.Lock()
 
 
 @contextmanager
@@ -55,7 +53,7 @@ def existing(scheduler: str, bytes_per_worker: int) -> Iterator[Any]:
             "dask scheduler printed, or use `workers` for a local cluster."
         ) from None
     with _silenced("distributed.client"), client:
-        limits = [worker["memory_limit"] for worker in workers_of(client)]
+        limits = [worker["memory_limit"] for worker in workers_of(client).values()]
         if limits and all(limits) and max(limits) < bytes_per_worker:
             raise InputError(
                 f"A plane needs about {bytes_per_worker / GIB:.3g} GiB of memory, but the "
@@ -149,14 +147,11 @@ def clean_on(
     job: Job,
     tasks: Sequence[Sequence[Plane]],
     checkpoints: Checkpoints,
-    say: Callable[[str], None],
 ) -> Iterator[tuple[Sequence[Plane], str | None]]:
     """Yield each task once its planes are saved, or with the reason why they never will be.
 
     Dask gives the task of a lost worker to another.
     """
-    if not workers_of(client):
-        say("The cluster has no workers yet. Waiting for some.")
     # As a task, not scattered, so that it can be made again if its worker dies. The scheduler
     # unpickles every task, and may lack polclean, so ours travel as bytes.
     shared = client.submit(pickle.loads, Cleaner.pickled(job, checkpoints), pure=False)
@@ -178,51 +173,92 @@ def clean_on(
 def _each(
     client: Any, cleaner: Any, tasks: Sequence[Sequence[Plane]]
 ) -> Iterator[tuple[Sequence[Plane], bool]]:
-    submitted = {}
+    """A task that has got stuck on a paused worker is given out again."""
+    submitted: dict[Any, int] = {}
     ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    watch = Watch(client)
+
+    def submit(number: int) -> None:
+        call = operator.methodcaller("clean", pickle.dumps(tasks[number]))
+        future = client.submit(call, cleaner, priority=-number, pure=False)
+        submitted[future] = number
+        future.add_done_callback(ended.put)
+
     try:
-        for n, task in enumerate(tasks):
-            call = operator.methodcaller("clean", pickle.dumps(task))
-            future = client.submit(call, cleaner, priority=-n, pure=False)
-            submitted[future] = task
-            future.add_done_callback(ended.put)
-        for _ in tasks:
-            future = _next(ended, client)
-            survived = has_survived(future)
-            future.release()  # Or Dask would do it again if the worker that did it were lost.
-            yield submitted[future], survived
+        for number in range(len(tasks)):
+            submit(number)
+        while submitted:
+            try:
+                future = ended.get(timeout=1)
+            except queue.Empty:
+                for future in watch.stuck(list(submitted)):
+                    future.release()
+                    submit(submitted.pop(future))
+                continue
+            if future in submitted:
+                survived = has_survived(future)
+                future.release()  # Or Dask would do it again if the worker that did it were lost.
+                yield tasks[submitted.pop(future)], survived
     finally:
         for future in submitted:
             future.release()
 
 
-def _next(ended: "queue.SimpleQueue[Any]", client: Any) -> Any:
-    """Wait for a task to end. A paused worker with nothing to finish has nothing to free."""
-    stuck = 0
-    while stuck < _PAUSED_SECONDS:
-        with suppress(queue.Empty):
-            return ended.get(timeout=1)
+@dataclass
+class Watch:
+    """Asked each second while no task ends. A paused worker that is idle has nothing to free."""
+
+    client: Any
+    _all_stuck: int = 0
+
+    def stuck(self, futures: Iterable[Any]) -> list[Any]:
+        """Return those that wait on such a worker while others run. Raise if none will run."""
         try:
-            workers = workers_of(client)
+            workers = workers_of(self.client)
+            stuck = [address for address, worker in workers.items() if _is_stuck(worker)]
+            waiting = self.client.processing(stuck) if 0 < len(stuck) < len(workers) else {}
         except Exception:  # A lost scheduler ends the tasks, which then say so.
-            workers = []
-        stuck = stuck + 1 if workers and all(map(_is_stuck, workers)) else 0
-    limit = max(worker["memory_limit"] or 0 for worker in workers) / GIB
-    raise PolcleanError(
-        f"Dask has paused every worker, since each holds most of its {limit:.3g} GiB of memory. "
-        "Start fewer, larger workers, and run again with `resume`."
+            return []
+        self._all_stuck = self._all_stuck + 1 if 0 < len(stuck) == len(workers) else 0
+        if self._all_stuck >= _PAUSED_SECONDS:
+            limit = max(worker["memory_limit"] or 0 for worker in workers.values()) / GIB
+            raise PolcleanError(
+                f"Dask has paused every worker, since each holds most of its {limit:.3g} GiB of "
+                "memory. Start fewer, larger workers, and run again with `resume`."
+            )
+        return [one for one in futures if any(one.key in keys for keys in waiting.values())]
+
+
+def has_ended(future: Any) -> bool:
+    """Wait a second for it."""
+    with suppress(TimeoutError, asyncio.TimeoutError, CancelledError, asyncio.CancelledError):
+        future.exception(timeout=1)
+    return bool(future.done())
+
+
+def workers_died() -> PolcleanError:
+    return PolcleanError(
+        "Every worker that took a part of the joined clean died. Is memory short? Run again with "
+        "`resume`."
     )
 
 
+def running(client: Any) -> list[str]:
+    """The addresses of the workers that take tasks."""
+    with suppress(Exception):  # A lost scheduler ends the tasks, which then say so.
+        return sorted(at for at, one in workers_of(client).items() if one["status"] == "running")
+    return []
+
+
 def _is_stuck(worker: dict[str, Any]) -> bool:
-    running = worker["metrics"].get("task_counts", {}).get("executing")
-    return worker.get("status") == "paused" and not running
+    executing = worker["metrics"].get("task_counts", {}).get("executing")
+    return worker.get("status") == "paused" and not executing
 
 
-def workers_of(client: Any) -> list[dict[str, Any]]:
-    """Newer versions of Dask list only five unless they are asked for all."""
+def workers_of(client: Any) -> dict[str, dict[str, Any]]:
+    """By address. Newer versions of Dask list only five unless they are asked for all."""
     can_ask = "n_workers" in inspect.signature(client.scheduler_info).parameters
-    return list(client.scheduler_info(**{"n_workers": -1} if can_ask else {})["workers"].values())
+    return dict(client.scheduler_info(**{"n_workers": -1} if can_ask else {})["workers"])
 
 
 def has_survived(future: Any) -> bool:
@@ -239,48 +275,52 @@ def has_survived(future: Any) -> bool:
     return True
 
 
-@dataclass(frozen=True)
-class Cleaner:
+@dataclass(frozen=True, eq=False)
+class Packed:
     """What each worker holds. Unpickling it checks the version first.
 
-    Dask copies it from a worker that may be in the middle of a plane, so the job travels as it was
+    Dask copies it from a worker that may be in the middle of a plane, so it travels as it was
     packed, and never as it is.
     """
 
     packed: bytes
 
     @classmethod
-    def pickled(cls, job: Job, checkpoints: Checkpoints) -> bytes:
-        return pickle.dumps(cls(pickle.dumps((job, checkpoints))))
+    def pickled(cls, *contents: Any) -> bytes:
+        return pickle.dumps(cls(pickle.dumps(contents)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, (__version__, self.packed)
+        return _unpack, (__version__, self.packed, type(self))
 
     @cached_property
-    def _unpacked(self) -> tuple[Job, Checkpoints]:
-        job, checkpoints = pickle.loads(self.packed)
-        return job, checkpoints
+    def unpacked(self) -> Any:
+        return pickle.loads(self.packed)
 
-    def clean(
-        self, planes: bytes, sitting: Sitting | None = None, progress: Advance | None = None
-    ) -> None:
-        job, checkpoints = self._unpacked
-        for path in (job.observations.inputs.psf.paths[0], checkpoints.folder):
-            if not Path(path).exists():
-                raise InputError(
-                    f"A worker cannot see {path}. Put inputs and products on a shared file system."
-                )
+
+class Cleaner(Packed):
+    """A job, and the checkpoints that its planes go to."""
+
+    def clean(self, planes: bytes) -> None:
+        job, checkpoints = self.unpacked
+        refuse_unless_seen(job.observations.inputs.psf.paths[0], checkpoints.folder)
         threads = job.settings.threads or distributed.get_worker().state.nthreads
-        settings = replace(job.settings, threads=threads)
-        job = replace(job, settings=settings, sitting=sitting or Sitting())
-        with _ONE_AT_A_TIME, job.observations:
-            for finished in job.clean(pickle.loads(planes), progress):
+        job = replace(job, settings=replace(job.settings, threads=threads))
+        with ONE_AT_A_TIME, job.observations:
+            for finished in job.clean(pickle.loads(planes)):
                 checkpoints.save(finished)
 
 
-def _unpack(version: str, packed: bytes) -> Cleaner:
+def refuse_unless_seen(*paths: str | Path) -> None:
+    for path in paths:
+        if not Path(path).exists():
+            raise InputError(
+                f"A worker cannot see {path}. Put inputs and products on a shared file system."
+            )
+
+
+def _unpack(version: str, packed: bytes, kind: type[Packed]) -> Packed:
     if version != __version__:
         raise InputError(
             f"A worker has polclean {__version__}, and this is {version}. Install one version."
         )
-    return Cleaner(packed)
+    return kind(packed)

@@ -1,18 +1,18 @@
 """Getting every plane finished: from an interrupted run, in this process, or on Dask."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from polclean import __version__
-from polclean.engine import Sitting
 from polclean.pipeline.execution.checkpoints import Checkpoints
+from polclean.pipeline.execution.interim import Interim
 from polclean.pipeline.execution.job import Job
 from polclean.pipeline.execution.resources import Resources
-from polclean.pipeline.execution.snapshots import Snapshots
 from polclean.pipeline.inputs.input_set import Plane
+from polclean.pipeline.measurements.crew import Crew
+from polclean.pipeline.measurements.gridded import GriddedObservations
 from polclean.pipeline.products.records import Finished
 from polclean.pipeline.progress import Reporter
 
@@ -35,7 +35,7 @@ class Execution:
     #: Receives each plane once, in no fixed order.
     deliver: Callable[[Finished], None]
     resumed: int = 0
-    took_up_snapshot: bool = False
+    took_up_checkpoint: bool = False
 
     def finish(self, planes: Sequence[Plane]) -> None:
         joined = self.job.settings.joins_channels
@@ -43,7 +43,11 @@ class Execution:
         remaining = [task for task in tasks if not self._take_up(task)]
         if self.resumed:
             self.reporter.say(f"Resumed: {self.resumed} of {len(planes)} planes were done.")
-        workers = min(self.resources.workers, len(planes if joined else remaining))
+        for task in remaining if joined else ():
+            if Interim(self.checkpoints.folder, task[0].stokes).last(0):
+                self.reporter.say(f"Resuming the clean of {task[0].stokes} from its checkpoint.")
+                self.took_up_checkpoint = True
+        workers = self.resources.workers if joined else min(self.resources.workers, len(remaining))
         if remaining and (self.job.settings.scheduler or workers > 1):
             self._on_cluster(remaining, workers)
         else:
@@ -67,29 +71,10 @@ class Execution:
         return True
 
     def _here(self, task: list[Plane], save: bool) -> None:
-        job = self.job
-        if job.settings.joins_channels:
-            job = replace(job, sitting=Sitting(keeper=self._keeper(task, 1)[0]))
-        for finished in job.clean(task, self.reporter.advance):
+        for finished in self.job.clean(task, self.reporter.advance):
             if save:
                 self.checkpoints.save(finished)
             self._accept(finished)
-
-    def _keeper(self, task: list[Plane], workers: int) -> tuple[Snapshots, int]:
-        """Return the keeper of a joined clean, and how many of these workers are to share it."""
-        keeper = Snapshots(self.checkpoints.folder, task[0].stokes)
-        members = min(workers, len(task))
-        if (earlier := keeper.members()) is None:
-            return keeper, members
-        if earlier <= members:
-            self.reporter.say(f"Resuming the clean of {task[0].stokes} from its last snapshot.")
-            self.took_up_snapshot = True
-            return keeper, earlier
-        self.reporter.warn(
-            f"The clean of {task[0].stokes} starts again, since {earlier} workers shared it, and "
-            f"there are now {members}."
-        )
-        return keeper, members
 
     def _on_cluster(self, tasks: list[list[Plane]], workers: int) -> None:
         from polclean.pipeline.execution import cluster
@@ -106,27 +91,41 @@ class Execution:
             say(f"Starting {workers} workers of {threads} thread{'s' * (threads != 1)}.")
             connection = cluster.local(workers, self.scratch)
         with connection as client:
-            if self.job.settings.joins_channels:
-                outcomes = self._shared(client, tasks)
+            if not cluster.workers_of(client):
+                say("The cluster has no workers yet. Waiting for some.")
+            if not self.job.settings.joins_channels:
+                self._as_tasks(client, tasks)
+            elif isinstance(self.job.observations, GriddedObservations):
+                self._coordinate(client, tasks, self.job.observations)
             else:
-                outcomes = cluster.clean_on(client, self.job, tasks, self.checkpoints, say)
-            for task, reason in outcomes:
-                if reason:
-                    for plane in task:
-                        self._accept(self.job.failed(plane, reason))
-                else:
-                    for finished in self.checkpoints.load_each(task):
-                        self._accept(finished)
+                for task in tasks:  # P needs Stokes I.
+                    self._as_tasks(client, [task])
 
-    def _shared(
-        self, client: Any, tasks: list[list[Plane]]
-    ) -> Iterator[tuple[Sequence[Plane], str | None]]:
-        from polclean.pipeline.execution import teams
+    def _as_tasks(self, client: Any, tasks: list[list[Plane]]) -> None:
+        from polclean.pipeline.execution import cluster
 
-        for task in tasks:
-            plan = partial(self._keeper, task)
-            teams.clean_together(client, self.job, task, self.checkpoints, plan, self.reporter)
-            yield task, None
+        for task, reason in cluster.clean_on(client, self.job, tasks, self.checkpoints):
+            if reason and self.job.settings.joins_channels:
+                raise cluster.workers_died()
+            if reason:
+                self._accept(self.job.failed(task[0], reason))
+            else:
+                for finished in self.checkpoints.load_each(task):
+                    self._accept(finished)
+
+    def _coordinate(
+        self, client: Any, tasks: list[list[Plane]], observations: GriddedObservations
+    ) -> None:
+        """The workers grid. They rest in the minor cycles, so those get all the threads."""
+        from polclean.pipeline.execution.remote_gridding import DaskCrew
+
+        shares = self.resources
+        threads = None if self.job.settings.scheduler else shares.workers * (shares.threads or 1)
+        self.job = replace(self.job, settings=replace(self.job.settings, threads=threads))
+        with DaskCrew(client, shares.threads, self.scratch, shares.spills) as observations.crew:
+            for task in tasks:
+                self._here(task, save=True)
+        observations.crew = Crew()
 
     def _accept(self, finished: Finished, earlier: bool = False) -> None:
         if finished.sky and finished.plane.stokes == "I":

@@ -4,21 +4,22 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from polclean import __version__, engine
-from polclean.engine import CleanResult, InMemory, Observation, Progress, Sitting, Storage
+from polclean.engine import CleanResult, InMemory, Observation, Progress, Storage
 from polclean.engine.array_checks import is_blank
 from polclean.engine.interface import KnownSky
 from polclean.engine.sky.model import SkyModel
-from polclean.errors import InputError
+from polclean.errors import InputError, PolcleanError
 from polclean.images import Beam
 from polclean.pipeline import beams, deprecated
 from polclean.pipeline.execution import mistake_warnings
+from polclean.pipeline.execution.interim import Interim
 from polclean.pipeline.execution.storage import FileStorage
 from polclean.pipeline.imaging import Imaging
 from polclean.pipeline.inputs import primary_beam
@@ -66,11 +67,11 @@ class Job:
     #: Where joined channels are kept if memory cannot hold them.
     scratch: Path | None = None
     orders: deprecated.Orders | None = None
+    #: Where a joined clean keeps its checkpoints.
+    saved: Path | None = None
     #: The components of Stokes I, once it is cleaned, whose spectrum those of P follow.
     total: SkyModel | None = None
     total_had_outlier: bool = False
-    #: For joined channels: the workers that hold the others, and who keeps the clean's state.
-    sitting: Sitting = field(default_factory=Sitting)
 
     def clean(self, planes: Sequence[Plane], progress: Advance | None = None) -> Iterator[Finished]:
         """Clean `planes` with one search. A plane that fails is yielded with the reason."""
@@ -88,8 +89,7 @@ class Job:
                 each = self._load_each(planes, loaded, errors, relay)
                 results = self._deconvolve(each, planes, loaded, relay, storage)
             except Exception as error:
-                # The others of a team would be left waiting for this member.
-                if relay.busy or len(self.sitting.team) > 1:
+                if relay.busy:
                     raise
                 loaded, results = [], []
                 reason = self._excuse(error, self._files)
@@ -157,12 +157,16 @@ class Job:
         storage: Storage,
     ) -> list[CleanResult]:
         """Return a result for each of `loaded`, which grows as the observations are read."""
-        if isinstance(self.observations, GriddedObservations):
-            return self._cycle(self.observations, observations, loaded, progress, storage)
+        source, interim = self.observations, None
+        if self.saved and self.settings.joins_channels:
+            interim = Interim(self.saved, planes[0].stokes, isinstance(source, GriddedObservations))
+        if isinstance(source, GriddedObservations):
+            source.expect(planes)
+            return self._cycle(source, observations, loaded, progress, storage, interim)
         # The response of images is exact, so one minor cycle is all that they need.
-        settings = self.sitting.team.gather(self._engine_settings(planes))[0]
+        settings = self._engine_settings(planes)
         known = KnownSky(total=self.total)
-        return engine.clean_joined(observations, settings, progress, storage, self.sitting, known)
+        return engine.clean_joined(observations, settings, progress, storage, None, known, interim)
 
     def _cycle(
         self,
@@ -171,11 +175,12 @@ class Job:
         loaded: list[Loaded],
         progress: Advance,
         storage: Storage,
+        interim: Interim | None,
     ) -> list[CleanResult]:
         imaging = Imaging(source, self.settings, self.total, progress, storage)
         for observation in observations:
             imaging.add(loaded[-1].plane, observation)
-        cleaned = imaging.clean(self.sitting, self.total_had_outlier)
+        cleaned = imaging.clean(interim, self.total_had_outlier)
         for entry in loaded:
             account, entry.working = cleaned[entry.plane].record, cleaned[entry.plane].working
             entry.record["warnings"] += account.pop("warnings", [])
@@ -205,7 +210,8 @@ class Job:
         if isinstance(error, InputError):
             named = any(path in str(error) for path in self.observations.inputs.paths())
             return str(error) if named else f"{context}{error}"
-        if isinstance(error, OSError | MemoryError) or self.observations.header.nchan == 1:
+        is_general = isinstance(error, OSError | MemoryError | PolcleanError)
+        if is_general or self.observations.header.nchan == 1:
             raise error
         return f"{type(error).__name__}: {error}"
 

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from polclean.errors import InputError
 from polclean.pipeline.inputs.input_set import Inputs
@@ -50,23 +50,33 @@ def plan(settings: Settings, inputs: Inputs, tasks: int) -> Resources:
     if not settings.scheduler:  # Before a plane is read to learn its precision.
         _refuse_unless_fits(limits, inputs, inputs.plane_bytes(settings, 4) + base)
     itemsize = inputs.dtype.itemsize
-    tasks = len(inputs.channels) if shares else tasks
     need = inputs.plane_bytes(settings, itemsize) + base
+    if (depths := inputs.depth_bytes(settings)) and need <= min(limits).bytes < need + depths:
+        raise InputError(
+            f"{inputs.name} needs about {(need + depths) / GIB:.3g} GiB of memory with its Faraday "
+            f"depths, but {min(limits).source} allows {min(limits).bytes / GIB:.3g} GiB. Give a "
+            "narrower `faraday_range`, or find more memory."
+        )
+    need += depths
     # A client only holds one finished plane: model, residual and two restored images, and
-    # from visibilities the dirty image and the PSFs.
-    client = (10 + 20 * bool(inputs.made)) * math.prod(
-        inputs.header.shape
-    ) * itemsize + _PROCESS_BYTES
+    # from visibilities the dirty image and the PSFs. But it runs the cycles of joined ones.
+    pixels, coordinates = math.prod(inputs.header.shape), shares and bool(inputs.made)
+    client = (10 + 20 * bool(inputs.made)) * pixels * itemsize + _PROCESS_BYTES
+    if coordinates:
+        client, need = need, inputs.gridding_bytes() + _PROCESS_BYTES
     if settings.scheduler:
         _refuse_unless_fits(limits, inputs, client)
         spare = max(0, int((settings.memory_limit or _REMOTE_GIB) * GIB) - need) // 2
         return Resources(1, settings.threads, need, shares, spare)
 
-    _refuse_unless_fits(limits, inputs, need)
+    _refuse_unless_fits(limits, inputs, alone := client if coordinates else need)
     shared = min(limit.bytes for limit in limits if not limit.per_process)
     affordable = max((shared - client) // need, 1)
     cores = allowed_cores()
-    workers = min(settings.workers or min(_useful_workers(settings, inputs), affordable), tasks)
+    if shares:  # On one machine, threads share a joined clean better than workers do.
+        workers = (settings.workers or 1) if coordinates else 1
+    else:
+        workers = min(settings.workers or min(_useful_workers(settings, inputs), affordable), tasks)
     if workers > affordable:
         pooled = [limit for limit in limits if not limit.per_process]
         _refuse_unless_fits(pooled, inputs, workers * need + client, workers, affordable)
@@ -74,12 +84,16 @@ def plan(settings: Settings, inputs: Inputs, tasks: int) -> Resources:
         raise InputError(
             "`workers` cannot be started from a daemon process. Use `scheduler`, or 1."
         )
-    resources = Resources(workers, max(min(settings.threads or cores, cores // workers), 1), need)
-    room = min(limit.bytes for limit in limits) - workers * need
-    whole = inputs.joined_bytes(settings, itemsize) + client * (workers > 1)
+    threads = settings.threads or cores
+    if shares and not coordinates:
+        threads *= settings.workers or 1
+    threads = max(min(threads, cores // workers), 1)
+    room = min(limit.bytes for limit in limits) - (
+        workers * need + client if workers > 1 else alone
+    )
+    spills = shares and inputs.joined_bytes(settings, itemsize) > room
     # Half, so that what malloc keeps of freed arrays stays within the limit too.
-    spare = max(0, room - client * (workers > 1)) // workers // 2
-    return replace(resources, spills=shares and whole > room, spare=spare)
+    return Resources(workers, threads, need, spills, max(0, room) // workers // 2)
 
 
 def _useful_workers(settings: Settings, inputs: Inputs) -> int:

@@ -7,6 +7,7 @@ import tempfile
 import threading
 import weakref
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -77,18 +78,25 @@ class FileStorage:
 
 
 def kept(storage: Storage, thing: _T) -> _T:
-    """Return `thing` with its arrays in `storage`, through lists, tuples and dataclasses."""
-    return _moved(thing, storage, {}) if isinstance(storage, FileStorage) else thing
+    """Return `thing` with its arrays in `storage`."""
+    copies: dict[int, Array] = {}
+
+    def moved(array: Array) -> Array:
+        if id(array) not in copies:
+            is_there = isinstance(array.base, mmap.mmap)
+            copies[id(array)] = array if is_there else stored(array, storage)
+        return copies[id(array)]
+
+    return with_each(np.ndarray, moved, thing) if isinstance(storage, FileStorage) else thing
 
 
-def _moved(thing: Any, storage: Storage, copies: dict[int, Array]) -> Any:
-    if isinstance(thing, np.ndarray) and not isinstance(thing.base, mmap.mmap):
-        if id(thing) not in copies:
-            copies[id(thing)] = stored(thing, storage)
-        return copies[id(thing)]
+def with_each(kind: type, change: Callable[[Any], Any], thing: Any) -> Any:
+    """Return `thing` with each part of this kind changed, through lists, tuples and dataclasses."""
+    if isinstance(thing, kind):
+        return change(thing)
     if isinstance(thing, list | tuple):
-        return type(thing)(_moved(part, storage, copies) for part in thing)
+        return type(thing)(with_each(kind, change, part) for part in thing)
     if is_dataclass(thing) and not isinstance(thing, type):
         parts = {one.name: getattr(thing, one.name) for one in fields(thing)}
-        return replace(thing, **{name: _moved(v, storage, copies) for name, v in parts.items()})
+        return replace(thing, **{name: with_each(kind, change, v) for name, v in parts.items()})
     return thing

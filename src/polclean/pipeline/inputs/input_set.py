@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polclean.engine import memory_needed
+from polclean.engine import Band, memory_needed
+from polclean.engine.memory import depth_memory
+from polclean.errors import InputError
 from polclean.images import Header
 from polclean.pipeline.inputs.kinds.base import Kind
 from polclean.pipeline.inputs.kinds.miriad_mosaic import MiriadMosaic
@@ -144,6 +146,22 @@ class Inputs:
             held += 3 + count * math.prod(psf.shape) * (6 + 4 * 4) // math.prod(shape)
         cleaning = memory_needed(shape, psf.shape, settings, itemsize)
         return cleaning + held * math.prod(shape) * itemsize
+
+    def gridding_bytes(self) -> int:
+        """The memory of a worker that only grids."""
+        return 0
+
+    def depth_bytes(self, settings: Settings) -> int:
+        """The memory of the tables of Faraday depths."""
+        if not settings.faraday:
+            return 0
+        try:
+            return depth_memory(Band.of(*self._channels_and_depths(settings)))
+        except InputError:  # It is refused where its cause is known.
+            return 0
+
+    def _channels_and_depths(self, settings: Settings) -> tuple[Any, Any]:
+        return list(map(self.band_of, self.channels)), settings.faraday_range
 
     def joined_bytes(self, settings: Settings, itemsize: int) -> int:
         """The memory that holds all channels together."""

@@ -140,6 +140,14 @@ class VisibilityInputs(Inputs):
         cleaning, kept = self._bytes(settings, itemsize)
         return max(least_memory(self.grid), cleaning) + kept
 
+    def gridding_bytes(self) -> int:
+        return least_memory(self.grid)
+
+    def _channels_and_depths(self, settings: Settings) -> tuple[Any, Any]:
+        if not self.working:
+            return super()._channels_and_depths(settings)
+        return [plane.equivalent for plane in self.working.of("QU")], self.working.depths
+
     def joined_bytes(self, settings: Settings, itemsize: int) -> int:
         """As much again is left free, for the gridder and the search for outliers."""
         samples = BYTES_PER_SAMPLE * self.selection.most_samples(self.selection.band)

@@ -1,8 +1,10 @@
 """`Observations` whose dirty images and PSFs are gridded when they are asked for."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import FLAT_NOISE
 from polclean.pipeline.inputs.visibilities import VisibilityInputs
 from polclean.pipeline.measurements.base import peak_of
+from polclean.pipeline.measurements.crew import Crew, MakeImager
 from polclean.pipeline.measurements.visibilities import response_of
 from polclean.pipeline.products.restoration import blanked_like
 from polclean.settings import RunSettings
@@ -60,6 +63,8 @@ class GriddedObservations(Observations):
         #: Each is fitted once, as a common beam must hold the very beams that it was made from.
         self._beams: dict[Plane, Beam] = {}
         self._fans: set[Plane] = set()
+        self.crew = Crew()
+        self._ahead: Iterator[tuple[Imager, Gridded | None] | InputError] | None = None
 
     @property
     def normalisation(self) -> str | None:
@@ -68,20 +73,31 @@ class GriddedObservations(Observations):
     def survey(self) -> list[str]:
         return []
 
-    def load(self, plane: Plane, threads: int | None, report: Reporter) -> None:
-        imager = self._imager(plane, threads, report)
-        if imager.too_long:
-            self._complain_of_cell(imager)
-        if imager.is_blank:
-            self.gridded[plane] = None
+    def expect(self, planes: Sequence[Plane]) -> None:
+        """These will be loaded next, in this order. A crew of workers grids them ahead."""
+        if type(self.crew) is Crew or self.inputs.working:
             return
-        dirty, flat = imager.residual(), imager.psf(flat=True)
-        psf = imager.psf(accuracy=_accuracy_for(flat[0])) if imager.has_w_term else flat
-        error = max(map(peak_of, map(np.subtract, psf, flat))) if imager.has_w_term else 0.0
-        self.gridded[plane] = Gridded(imager, dirty, psf, response_of(flat), error)
+        make = self.crew.imagers(self._imagers(planes[0].stokes))
+
+        def attempt(plane: Plane) -> tuple[Imager, Gridded | None] | InputError:
+            try:
+                return _gridded(make(self.inputs.selection.bands[plane.channel], 0))
+            except InputError as error:
+                return error
+
+        self._ahead = self.crew.map(attempt, planes)
+
+    def load(self, plane: Plane, threads: int | None, report: Reporter) -> None:
+        made = next(self._ahead) if self._ahead else _gridded(self._imager(plane, threads, report))
+        if isinstance(made, InputError):
+            raise made
+        if made[0].too_long:
+            self._complain_of_cell(made[0])
+        self.gridded[plane] = made[1]
 
     def unload(self) -> None:
         self.gridded.clear()
+        self._ahead = None
 
     def start_sky(self, stokes: str) -> SkyModel | None:
         """The components of the start model, if it is of a run that fitted spectra."""
@@ -96,13 +112,19 @@ class GriddedObservations(Observations):
         gridded, inputs = self.gridded[plane], self.inputs
         assert gridded and inputs.working
         gridded.imager.drop_samples()
-        memory, bands = least_memory(inputs.grid) + self.spare, inputs.working.of(plane.stokes)
-        for band in bands:
-            arguments = inputs.selection, band, plane.stokes, inputs.grid, self.settings
-            imager = Imager(*arguments, memory, threads or 0, whole=gridded.imager)
-            if imager.is_blank:
+        make = self.crew.imagers(self._imagers(plane.stokes, whole=gridded.imager))
+
+        def part(band: Subband) -> Gridded | None:
+            if (imager := make(band, threads or 0)).is_blank:
+                return None
+            response = response_of(imager.psf(flat=True))
+            return Gridded(imager, imager.residual(), [], response, gridded.psf_error)
+
+        bands, blanks = inputs.working.of(plane.stokes), np.isnan(whole.dirty)
+        for band, made in zip(bands, self.crew.map(part, bands), strict=True):
+            if not made:
                 continue
-            dirty, response = imager.residual(), response_of(imager.psf(flat=True))
+            imager, dirty = made.imager, made.dirty
             # A σ that the user gives is that of the whole band.
             factor = math.sqrt(gridded.imager.weight / imager.weight)
             if dirty.noise and gridded.dirty.noise:
@@ -114,15 +136,15 @@ class GriddedObservations(Observations):
                 model = sky.added_to(np.nan_to_num(model), sky.at_sites(hz, width) - then)
             observation = replace(
                 whole,
-                dirty=np.where(np.isnan(whole.dirty), whole.dirty, dirty.image),
-                psf=response,
+                dirty=np.where(blanks, whole.dirty, dirty.image) if blanks.any() else dirty.image,
+                psf=made.response,
                 noise_map=None if whole.noise_map is None else whole.noise_map * factor,
                 noise=self.settings.noise and self.settings.noise * factor,
                 start_model=model,
                 frequency=hz,
                 bandwidth=width,
             )
-            yield band, Gridded(imager, dirty, [], response, gridded.psf_error), observation
+            yield band, made, observation
 
     def dirty(self, channel: int = 0, stokes: str = "QU") -> Array:
         if gridded := self.gridded.get(Plane(channel, stokes)):
@@ -195,11 +217,14 @@ class GriddedObservations(Observations):
     def _imager(
         self, plane: Plane, threads: int | None, report: Reporter = lambda step, done: None
     ) -> Imager:
-        selection, grid = self.inputs.selection, self.inputs.grid
-        band, memory = selection.bands[plane.channel], least_memory(grid) + self.spare
-        return Imager(
-            selection, band, plane.stokes, grid, self.settings, memory, threads or 0, report
-        )
+        band = self.inputs.selection.bands[plane.channel]
+        return self._imagers(plane.stokes, report=report)(band, threads or 0)
+
+    def _imagers(self, stokes: str, **more: Any) -> MakeImager:
+        grid = self.inputs.grid
+        known = {"selection": self.inputs.selection, "stokes": stokes, "grid": grid}
+        known |= {"settings": self.settings, "memory": least_memory(grid) + self.spare}
+        return partial(_imager, known | more)
 
     def _complain_of_cell(self, imager: Imager) -> None:
         cell = format_angle(np.degrees(imager.grid.cell))
@@ -213,6 +238,19 @@ class GriddedObservations(Observations):
                 f"{imager.too_long:,} of {imager.too_long + imager.samples:,} visibilities are "
                 f"left out, since cells of {cell} are too large for their baselines."
             )
+
+
+def _imager(known: dict[str, Any], band: Subband, threads: int) -> Imager:
+    return Imager(band=band, threads=threads, **known)
+
+
+def _gridded(imager: Imager) -> tuple[Imager, Gridded | None]:
+    if imager.is_blank:
+        return imager, None
+    dirty, flat = imager.residual(), imager.psf(flat=True)
+    psf = imager.psf(accuracy=_accuracy_for(flat[0])) if imager.has_w_term else flat
+    error = max(map(peak_of, map(np.subtract, psf, flat))) if imager.has_w_term else 0.0
+    return imager, Gridded(imager, dirty, psf, response_of(flat), error)
 
 
 def _accuracy_for(psf: Array) -> float:

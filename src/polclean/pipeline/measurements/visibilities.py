@@ -18,6 +18,7 @@ from polclean.engine.sky.model import SkyModel
 from polclean.pipeline.execution.storage import kept
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.measurements.base import Measurement, Model, peak_of
+from polclean.pipeline.measurements.crew import Crew
 from polclean.visibilities import Imager, Residual
 from polclean.visibilities.gridding import SINGLE_ACCURACY
 from polclean.visibilities.imaging import Term
@@ -50,9 +51,12 @@ class _Data:
 
 
 class Visibilities(Measurement):
-    def __init__(self, storage: Storage | None = None, averaged: int = 1) -> None:
+    def __init__(
+        self, storage: Storage | None = None, averaged: int = 1, crew: Crew | None = None
+    ) -> None:
         """So many planes will be `averaged`, which does not lower their rounding errors."""
         self._storage, self._range = storage or InMemory(), _DYNAMIC_RANGE / math.sqrt(averaged)
+        self.crew = crew or Crew()
         #: The components of the start models.
         self.sky: SkyModel | None = None
         self._planes: dict[Plane, _Data] = {}
@@ -88,14 +92,17 @@ class Visibilities(Measurement):
     def residuals(
         self, models: Mapping[Plane, Model], wanted: Sequence[Plane]
     ) -> Iterator[Residual]:
-        for plane in wanted:
+        def measure(plane: Plane) -> Residual:
             data, model = self._planes[plane], models[plane]
-            yield self._measure(data, model, peak_of(model.residual) + data.psf_error * data.left)
+            return self._measure(data, model, peak_of(model.residual) + data.psf_error * data.left)
+
+        return self.crew.map(measure, wanted)
 
     def regrid(self) -> None:
         """Make the dirty images again, from data that have changed."""
-        for plane, data in self._planes.items():
-            dirty, before = data.imager.residual(), data.observation.dirty
+        made = self.crew.map(lambda plane: self.imager(plane).residual(), self.planes)
+        for (plane, data), dirty in zip(self._planes.items(), made, strict=True):
+            before = data.observation.dirty
             image = np.where(np.isnan(before), before, dirty.image)
             images = kept(self._storage, (replace(data.observation, dirty=image), dirty))
             self._planes[plane] = _Data(data.imager, *images, data.psf_error)

@@ -18,6 +18,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import filelock
 
@@ -167,6 +168,18 @@ def check_prefix(out: str | None) -> None:
         )
     if len(os.fsencode(Path(out).name)) > _LONGEST_PREFIX:
         raise InputError("`out` is too long to begin a file name. Choose a shorter one.")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a new file, which takes the place of `path` only once it is whole."""
+    temporary = path.with_suffix(f".{os.urandom(6).hex()}")
+    try:
+        with temporary.open("xb") as file:
+            yield file
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 def remove(path: Path) -> None:

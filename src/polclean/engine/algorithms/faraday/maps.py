@@ -11,7 +11,6 @@ from polclean.engine.algorithms.faraday.sightlines import Peaks, Sightlines
 from polclean.engine.algorithms.faraday.synthesis import blocks
 from polclean.engine.instrument.beam import Gaussian
 from polclean.engine.interface import Array
-from polclean.engine.sharing.team import Team
 from polclean.engine.significance.noise import power_of
 from polclean.engine.sky.band import Band
 from polclean.engine.storage import Storage, stored
@@ -92,7 +91,7 @@ def map_depths(
         beyond: tuple[float, ...] = ()
         length = max(len(weights), len(band.depths) * with_cube)
         both = (
-            blocks(arrays, lambda array, rows: array[rows], shape, length, space, Team())
+            blocks(arrays, lambda array, rows: array[rows], shape, length, space)
             for arrays in (images, shares)
         )
         for (rows, values), (_, share) in zip(*both, strict=True):

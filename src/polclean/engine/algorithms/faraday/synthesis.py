@@ -9,14 +9,13 @@ from numpy.typing import DTypeLike
 
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
-from polclean.engine.sharing.team import Team
 from polclean.engine.significance.noise import power_of, robust_sigma
 from polclean.engine.sky.band import Band
 from polclean.engine.workspace import Workspace
 
 _T = TypeVar("_T")
-#: Lines of sight that are transformed together, within the cache.
-_CHUNK = 256
+#: Lines of sight that are transformed together, within the cache; and the most values of F in them.
+_CHUNK, _CHUNK_VALUES = 256, 1 << 18
 #: Values in a block of all channels.
 _BLOCK = 1 << 22
 #: Channels that are read before the storage may let go of them.
@@ -34,23 +33,21 @@ class Synthesis:
         weights: Array,
         real: DTypeLike,
         origin: float | None = None,
-        channels: slice = slice(None),
     ) -> None:
-        """With `channels`, the values are of those alone, and give their part of F."""
         self._band = band
+        self._step = min(_CHUNK, max(_CHUNK_VALUES // len(band.depths), 1))
         # φ and −φ share their cosines and sines, which halves the work.
         sizes = np.abs(np.arange(band.first, band.last + 1))
         self._least = int(sizes.min())
         depths = band.step * np.arange(self._least, sizes.max() + 1)
         spectra = band.spectra(depths, origin) / band.sensitivity(depths, weights)[:, None]
-        spectra = spectra[:, channels]
         padded = np.pad(spectra, [(0, len(depths) % 2), (0, -spectra.shape[1] % 4)])
         self._cos, self._sin = padded.real.astype(real), padded.imag.astype(real)
 
     def spectra(self, values: Array) -> Array:
         """F as [depth, line of sight], of weighted values [channel, line of sight]."""
         out = np.empty((len(self._band.depths), values.shape[1]), values.dtype)
-        for start in range(0, values.shape[1], _CHUNK):
+        for start in range(0, values.shape[1], self._step):
             part = self._chunk(values, start)
             out[:, start : start + part.shape[1]] = part
         return out
@@ -63,7 +60,7 @@ class Synthesis:
         def find(start: int, stop: int) -> None:
             _summits(self._chunk(values, start), heights[start:stop], places[start:stop])
 
-        workspace.spread(find, count, _CHUNK)
+        workspace.spread(find, count, self._step)
         return heights, places
 
     def scatter(self, values: Array) -> float:
@@ -71,7 +68,7 @@ class Synthesis:
         return robust_sigma(power_of(self.spectra(values)).ravel(), 2) if values.size else 0.0
 
     def _chunk(self, values: Array, start: int) -> Array:
-        real, stop = self._cos.dtype, min(start + _CHUNK, values.shape[1])
+        real, stop = self._cos.dtype, min(start + self._step, values.shape[1])
         out = np.empty((len(self._band.depths), stop - start), values.dtype)
         tables = self._cos, self._sin, self._least, self._band.first
         _transform(values.view(real), 2 * start, *tables, out.view(real))
@@ -79,33 +76,12 @@ class Synthesis:
 
 
 def highest(
-    band: Band,
-    weights: Array,
-    own: slice,
-    read: Callable[[int, slice], Array],
-    out: Array,
-    workspace: Workspace,
-    team: Team,
+    band: Band, weights: Array, read: Callable[[int, slice], Array], out: Array, space: Workspace
 ) -> None:
-    """Fill `out`, [2, y, x], with `Synthesis.peaks` of all members' channels.
-
-    `read` gives weighted rows of one of this member's. F is a sum over channels, so the members
-    send each other their channels or their parts of F, whichever are fewer.
-    """
-    indices, shape, flat = range(len(weights[own])), out.shape[1:], out.reshape(2, -1)
-    adds = len(team) > 1 and len(band.depths) * len(team) < len(weights)
-    synthesis = Synthesis(band, weights, out.dtype, channels=own if adds else slice(None))
-    out.fill(0)
-    among = Team() if adds else team
-    for rows, block in blocks(indices, read, shape, len(weights), workspace, among):
-        found = flat[:, rows.start * shape[1] : rows.stop * shape[1]]
-        if adds:
-            parts = np.array_split(synthesis.spectra(block), len(team), axis=1)
-            heights, places = np.array_split(found, len(team), axis=1)[team.rank]
-            _summits(sum(team.exchange(parts)), heights, places)
-        else:
-            found[:] = synthesis.peaks(block, workspace)
-    team.add_up(out)
+    """Fill `out`, [2, y, x], with `Synthesis.peaks`. `read` gives weighted rows of a channel."""
+    synthesis = Synthesis(band, weights, out.dtype)
+    for rows, block in blocks(range(len(weights)), read, out.shape[1:], len(weights), space):
+        out[:, rows] = np.reshape(synthesis.peaks(block, space), (2, -1, out.shape[2]))
 
 
 def blocks(
@@ -114,30 +90,22 @@ def blocks(
     shape: tuple[int, ...],
     length: int,
     workspace: Workspace,
-    team: Team,
 ) -> Iterator[tuple[slice, Array]]:
-    """Yield this member's share of an image's rows, with every member's channels of them.
+    """Yield bands of an image's rows, with every channel of them.
 
-    `read` gives rows of one of this member's channels, as [..., y, x]. A block is [channel, ...,
-    pixel]. `length` is the longest axis, of channels or depths, that will be made of a block.
+    `read` gives rows of a channel, as [..., y, x]. A block is [channel, ..., pixel]. `length` is
+    the longest axis, of channels or depths, that will be made of a block.
     """
     ny, nx = shape
-    rounds = math.ceil(ny * nx * length / _BLOCK / len(team))
-    edges = np.linspace(0, ny, min(rounds, math.ceil(ny / len(team))) * len(team) + 1).astype(int)
-
-    def own(rows: slice) -> Array:
+    height = max(_BLOCK // (nx * length), 1)
+    for rows in (slice(top, min(top + height, ny)) for top in range(0, ny, height)):
         first = read(channels[0], rows)
         block = np.empty((len(channels), *first.shape), first.dtype)
         for index, channel in enumerate(channels):
             block[index] = read(channel, rows)
             if index % _READ_TOGETHER == 0:
                 workspace.storage.release()
-        return block.reshape(*block.shape[:-2], (rows.stop - rows.start) * nx)
-
-    for at in range(0, len(edges) - 1, len(team)):
-        shares = [slice(*map(int, edges[at + n : at + n + 2])) for n in range(len(team))]
-        parts = team.exchange([own(rows) for rows in shares])
-        yield shares[team.rank], parts[0] if len(parts) == 1 else np.concatenate(parts)
+        yield rows, block.reshape(*block.shape[:-2], -1)
 
 
 @kernel

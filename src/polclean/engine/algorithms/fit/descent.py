@@ -96,7 +96,7 @@ class Descent(Algorithm):
         # The empty model is no state to go back to, whatever σ it shows.
         merit = math.inf if math.isinf(self._previous) else self._level
         # σ also rises when a smooth residual is no longer taken for sky. That is no divergence.
-        scatters = self.search.team.all_of(p.noise.scatter * p.unit for p in self.search.planes)
+        scatters = [plane.noise.scatter * plane.unit for plane in self.search.planes]
         before, self._scatter = self._scatter, statistics.median(scatters)
         is_leap = self._level > self.divergence * self._previous and self._scatter < before
         return replace(peak, merit=merit, is_excused=is_leap)
@@ -108,7 +108,7 @@ class Descent(Algorithm):
 
     def cycle(self, peak: Peak, budget: int) -> int:
         # A slow fall is followed too, but only to a known σ: an estimate falls as noise is fitted.
-        is_known = all(self.search.team.all_of(p.noise.thermal for p in self.search.planes))
+        is_known = all(plane.noise.thermal for plane in self.search.planes)
         if is_known and self._level < (1 - _STEADY) * self._steady:
             self._settled, self._steady = 0, self._level
         else:
@@ -147,8 +147,8 @@ class Fit(Descent):
         # A PSF that is cut short has negative weights. A model that fills the field can grow along
         # them without bound, so it must not be left to settle.
         if not self._psf.covers(search.shape):
-            covered = search.team.all_of([plane.noise.is_covered for plane in search.planes])
+            covered = [plane.noise.is_covered for plane in search.planes]
             self.settling = min(self.settling, 2) if any(covered) else self.settling
         if isinstance(points := self.priors[0], Points):
             points.move(level)
-        return max(search.team.all_of(moved))
+        return max(moved)

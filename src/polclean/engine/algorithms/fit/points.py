@@ -106,7 +106,6 @@ class Points(Prior):
             force += weight * (flux.conj()[:, None] * slope).real
             power += weight * np.abs(flux) ** 2
             left += weight * np.abs(self.correlate(plane.residual, plane)) ** 2
-        force, power, left = map(search.team.add_up, (force, power, left))
         size, slight = np.sqrt(power), search.single_power_at(_WORTH * level)
         step = newton_step(self._places, self._to_lobe, force, size, np.sqrt(left), slight)
         if (size * np.hypot(*(step @ self._to_lobe).T)).max() ** 2 < slight:

@@ -57,7 +57,7 @@ class Prior(ABC):
         search, power = self.scale.search, np.zeros(len(self.support))
         for channel, layer in enumerate(search.each()):
             power += search.power_of(layer, self.amplitudes(channel), self.support)
-        return search.team.add_up(power)
+        return power
 
     def _excess(self, pixels: Array, level: float) -> Array:
         """How many times the level the residual stands above it: a newcomer's variance."""

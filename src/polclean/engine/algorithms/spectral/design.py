@@ -36,7 +36,7 @@ class Design:
         flux = [1 / prior.scale.usual_attenuation for prior in priors]
         self._flux = np.repeat(flux, [len(prior.indices) for prior in priors])
         used, self._rows = np.unique(self.indices, return_inverse=True)
-        self._spectra = np.ascontiguousarray(basis.spectra(used).T[channels.own])
+        self._spectra = np.ascontiguousarray(basis.spectra(used).T)
         #: [site, 3]: the logarithm of each envelope, as a polynomial in ln(ν/ν0).
         self._envelopes: Array | None = None
         if parts := [prior.envelopes for prior in priors if prior.envelopes is not None]:
@@ -45,7 +45,7 @@ class Design:
     def _envelope(self, index: int) -> Array | float:
         if self._envelopes is None:
             return 1.0
-        x = self._channels.basis.logs[self._channels.own][index]
+        x = self._channels.basis.logs[index]
         first, alpha, curvature = self._envelopes.T
         return np.exp(first + x * (alpha + x * curvature))
 
@@ -75,7 +75,7 @@ class Design:
         every: int = 1,
         shifts: "Shifts | None" = None,
     ) -> Array:
-        """Σ w Sᴴ Gᴴ image, over every member's channels, or from every so many of them.
+        """Σ w Sᴴ Gᴴ image, over all channels, or from every so many of them.
 
         With `shifts`, theirs follow the components'.
         """
@@ -83,7 +83,7 @@ class Design:
         total = np.zeros(count + (0 if shifts is None else len(shifts.shares)), complex)
         taken = np.argsort(np.argsort(-channels.basis.hz)) % every == every // 2
         for index, plane in enumerate(channels.search.each()):
-            if taken[channels.own][index]:
+            if taken[index]:
                 image, shares = (
                     image_of(index, plane),
                     self.shares(index) * (plane.unit / channels.unit),
@@ -96,7 +96,7 @@ class Design:
         total[:count] = (
             total[:count] if channels.basis.dof == 2 else total[:count].real
         ) * self._flux
-        return channels.team.add_up(total) / channels.weights[taken].sum()
+        return total / channels.weights[taken].sum()
 
     def apply(self, unknowns: Array, every: int = 1, shifts: "Shifts | None" = None) -> Array:
         """Σ w Sᴴ Gᴴ B G S a."""
@@ -111,7 +111,7 @@ class Design:
     def apply_by_term(self, amplitudes: Array) -> Array:
         """Like `apply`, if the spectra did not meet, and all had the middle channel's PSF."""
         channels, seen = self._channels, np.zeros(len(self.sites), complex)
-        middle = np.argsort(channels.basis.hz)[len(channels.weights) // 2] - channels.own.start
+        middle = np.argsort(channels.basis.hz)[len(channels.weights) // 2]
         if 0 <= middle < len(channels.search.planes):
             plane = channels.search.planes[middle]
             for own in (self.indices == term for term in np.unique(self.indices)):
@@ -120,7 +120,7 @@ class Design:
                 image = plane.respond(self._drawn(flux, middle))
                 values = np.concatenate([sites.read(image, plane) for sites in self.parts])
                 seen[own] = values[self.sites[own]] * (plane.unit / channels.unit)
-        return channels.team.add_up(seen) * self._flux
+        return seen * self._flux
 
 
 class Shifts:
@@ -141,7 +141,7 @@ class Shifts:
         self._unit, count = channels.unit, len(points.pixels) if points else 0
         own = range(len(channels.search.planes))
         self._spectra = np.array([design.fluxes(amplitudes, index)[:count] for index in own])
-        power = channels.team.add_up(channels.weights[channels.own] @ np.abs(self._spectra) ** 2)
+        power = channels.weights @ np.abs(self._spectra) ** 2
         self._sizes = np.sqrt(power) + 1e-6 * sigma
         self._spectra /= self._sizes
         #: In σ², and the part of its gradient that each move takes.
@@ -177,9 +177,9 @@ class Shifts:
 
 def rms_fluxes(channels: Channels, design: Design, amplitudes: Array) -> Array:
     """Each site's over the band."""
-    weights = enumerate(channels.weights[channels.own])
+    weights = enumerate(channels.weights)
     power = sum(weight * np.abs(design.fluxes(amplitudes, index)) ** 2 for index, weight in weights)
-    return np.sqrt(channels.team.add_up(np.asarray(power)))
+    return np.sqrt(power)
 
 
 def with_unit_rms(envelopes: Array, channels: Channels) -> Array:

@@ -24,6 +24,7 @@ from polclean.engine.algorithms.spectral.prior import (
 )
 from polclean.engine.algorithms.spectral.search import Channels, SpectralScale
 from polclean.engine.algorithms.spectral.solver import improve
+from polclean.engine.checkpoint import Checkpoint
 from polclean.engine.interface import Array, CleanResult, FaradayFit, KnownSky, StopReason
 from polclean.engine.result_warnings import about_scatter, ended_by_errors
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
@@ -68,6 +69,8 @@ class SpectralFit(Descent):
             )
         #: Whether a start model is to be fitted again and not added to, and whether it has been.
         self.refits = self.has_refitted = False
+        #: The components of a checkpoint, until they are taken up.
+        self.resumed: SkyModel | None = None
         self._is_new, self._must_cycle = True, False
         #: The highest |F| of the last survey, in Jy.
         self.highest = math.inf
@@ -95,16 +98,25 @@ class SpectralFit(Descent):
         least = channels.basis.level(_LEAST_NSIGMA, channels.weights) * channels.sigma
         self._secure = self._lowest = max(channels.limit, least)
         self.highest = peak.flux
-        if self.refits and (self._start or peak.flux > self._lowest):
-            self.refits, self.has_refitted, self._must_cycle = False, True, True
-            self._take_up_start()
+        if self.resumed or (self.refits and (self._start or peak.flux > self._lowest)):
+            self.has_refitted, self._must_cycle = self.refits, True
+            self._take_up(self.resumed or self._start)
+            self.refits, self.resumed = False, None
             return self._survey()
         return peak, peaks
 
-    def _take_up_start(self) -> None:
-        """Replace the start model by its components, as nearly as this fit's can stand for them."""
+    def checkpoint(self, iterations: int) -> Checkpoint:
         channels = self._channels
-        start = self._start.referred_to(channels.basis.reference) if self._start else None
+        sky = SkyModel(self.components, channels.basis.reference, channels.sigma)
+        return Checkpoint(iterations, [], sky)
+
+    def _take_up(self, sky: SkyModel | None) -> None:
+        """Begin with these components, as nearly as this fit's can stand for them.
+
+        In a refit they replace the start model.
+        """
+        channels = self._channels
+        start = sky.referred_to(channels.basis.reference) if sky else None
         for prior in self._priors if start else ():
             assert start
             is_own = np.isclose(start.components["fwhm"], prior.scale.fwhm, rtol=1e-3)
@@ -116,7 +128,7 @@ class SpectralFit(Descent):
         amplitudes = np.concatenate([prior.amplitudes for prior in self._priors])
         for index, plane in enumerate(self.search.each()):
             drawn = plane.draw(design.sources(amplitudes, index))
-            plane.return_to(drawn + plane.model * ~plane.allowed)
+            plane.return_to(drawn + plane.model * ~(plane.allowed & self.refits))
 
     def is_done(self, peak: Peak) -> bool:
         return not self._must_cycle and super().is_done(peak)
@@ -133,7 +145,6 @@ class SpectralFit(Descent):
         usual = channels.basis.level(_MOST_NSIGMA, channels.weights)
         concavity = min(self._lowest / channels.sigma, usual) ** 2
         for scale in self._in_channels:
-            scale.search.share_noise()
             scale.search.quick_peak()
         for index, prior in enumerate(self._priors):
             prior.renew(
@@ -197,6 +208,9 @@ class Spectral(Multiscale):
         self._spectra.refits = settings.input_is_residual and (
             settings.niter is None or settings.niter >= REFIT_CYCLES
         )
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        self._spectra.resumed = checkpoint.sky
 
     def run(self, clean: Callable[[Algorithm], StopReason]) -> StopReason:
         fit, search, channels = self._spectra, self.search, self._channels

@@ -16,7 +16,6 @@ from polclean.engine.algorithms.fit.points import IMAGES
 from polclean.engine.algorithms.scales import Scale, ScaleSearch, SmoothedLayer
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array, KnownSky
-from polclean.engine.sharing.team import Team
 from polclean.engine.significance.layer import Layer
 from polclean.engine.significance.noise import SAMPLES, Roughness, robust_sigma, sample_pixels
 from polclean.engine.significance.plane_noise import AGREEMENT, Noise
@@ -32,24 +31,22 @@ _LOBES = 24
 
 
 class Channels:
-    """All members' channels as one measurement: their band, their weights, and the noise of F."""
+    """All channels as one measurement: their band, their weights, and the noise of F."""
 
     def __init__(self, search: PlaneSearch, settings: CleanSettings, known: KnownSky) -> None:
-        self.search, self.team = search, search.team
+        self.search = search
         self._is_for_one_plane = known.is_for_one_plane
         self.threshold = search.threshold
         self._is_default = settings.nsigma is None and settings.threshold is None
-        channels = self.team.all_of(plane.channel for plane in search.planes)
+        channels = [plane.channel for plane in search.planes]
         self._hz = np.array([hz for hz, _ in channels], float)
         #: For P. Stokes I and V have none.
         self.band = Band.of(channels, settings.faraday_range) if search.planes[0].dof == 2 else None
         #: Sidelobes that no channel shows can stand out in F, so the edge guard goes by its
         #: prediction. But a major cycle has taken away those of the start model.
         self.is_residual = settings.input_is_residual
-        #: This member's part of the band.
-        self.own = self.team.own_part(len(search.planes))
         #: Amplitudes and F are held in units of this many Jy.
-        self.unit = max(self.team.all_of(plane.unit for plane in search.planes))
+        self.unit = max(plane.unit for plane in search.planes)
         #: How much more than noise the sidelobes that no PSF reaches add up over the channels.
         self.coherence = _coherence(search) if search.margin.size else 1.0
         #: The mean of the channels' PSFs, as far as its sidelobes tell.
@@ -74,10 +71,8 @@ class Channels:
         and so be fitted worse still.
         """
         planes = self.search.planes
-        sigmas = self.team.all_of(
-            (one.noise.thermal or one.noise.sigma) * one.unit for one in planes
-        )
-        self.is_known = all(self.team.all_of(one.noise.thermal for one in planes))
+        sigmas = [(one.noise.thermal or one.noise.sigma) * one.unit for one in planes]
+        self.is_known = all(one.noise.thermal for one in planes)
         weights = (min(sigmas) / np.array(sigmas)) ** 2
         self.weights = weights / weights.sum()
         #: The noise of F that follows from the channels', and that of a typical one, in Jy.
@@ -113,23 +108,21 @@ class Channels:
 class BandLayer(Layer):
     """What the whole band shows at one scale. It has the noise of `Channels`."""
 
-    derived = ("residual", "places")
-
     def __init__(self, channels: Channels, layers: Sequence[Layer]) -> None:
         self._channels, self._layers = channels, layers
-        first, team = layers[0], channels.team
+        first = layers[0]
         self.workspace, self.unit, self.dof = first.workspace, channels.unit, first.dof
         self.residual = np.zeros(first.shape, first.dtype)
         #: Where each peak lies, in steps from the band's first depth.
         self.places = np.zeros(first.shape, np.float32)
-        self._attenuations = np.array(team.all_of(map(_attenuation, layers)))
-        is_even = all(team.all_of(len(layer.allowed) == 1 for layer in layers))
+        self._attenuations = np.array(list(map(_attenuation, layers)))
+        is_even = all(len(layer.allowed) == 1 for layer in layers)
         weight = np.ones((1, self.shape[1]) if is_even else self.shape, self.real)
         self.allowed, measured = weight > 0, np.zeros(weight.shape, bool)
         for layer in layers:
             measured |= layer.noise.weight > 0
             self.workspace.storage.release()
-        usable = np.broadcast_to(team.add_up(measured), self.shape)
+        usable = np.broadcast_to(measured, self.shape)
         count = max(NOISE_VALUES // len(channels.weights), 256) if channels.band else SAMPLES
         self.noise = Noise(self.residual, self.dof, 1.0, weight, sample_pixels(usable, count))
 
@@ -138,17 +131,17 @@ class BandLayer(Layer):
         return math.sqrt(np.sum(weights * self._attenuations**2))
 
     def weight_of(self, index: int, rows: slice = slice(None)) -> Array:
-        """The weight of one of this member's channels in these rows, or in all as one row."""
+        """The weight of a channel in these rows, or in all as one row."""
         layer, channels = self._layers[index], self._channels
         weight, allowed = (
             a[rows] if len(a) > 1 else a for a in (layer.noise.weight, layer.allowed)
         )
-        return weight * allowed * self.real.type(channels.weights[channels.own][index])
+        return weight * allowed * self.real.type(channels.weights[index])
 
     def share_of(self, index: int, pixels: Array) -> Array:
         """That channel's part of the weight at these flat indices."""
         layer, channels = self._layers[index], self._channels
-        share = float(channels.weights[channels.own][index])
+        share = float(channels.weights[index])
         if len(self.allowed) == 1:
             return np.full(len(pixels), share)
         weight, allowed = (a.take(pixels, mode="wrap") for a in (layer.noise.weight, layer.allowed))
@@ -156,10 +149,10 @@ class BandLayer(Layer):
 
     def renew(self) -> float:
         """Transform the residuals. Return the scatter of F over its predicted noise."""
-        channels, team, space = self._channels, self._channels.team, self.workspace
+        channels, space = self._channels, self.workspace
         weight = self.noise.weight
         units = np.array([layer.unit for layer in self._layers]) / self.unit
-        factors = units * self._attenuations[channels.own] / self.attenuation(channels.weights)
+        factors = units * self._attenuations / self.attenuation(channels.weights)
         if len(weight) > 1:
             weight.fill(0)
         for index, layer in enumerate(self._layers):
@@ -170,7 +163,7 @@ class BandLayer(Layer):
                 weight += self.weight_of(index)
             space.storage.release()
         if len(weight) > 1:
-            self.allowed = team.add_up(weight) > 0
+            self.allowed = weight > 0
         factors = factors.astype(self.real)
         scatter = self._in_depth(channels.band, factors) if channels.band else self._mean(factors)
         return scatter * self.unit / channels.predicted
@@ -178,25 +171,23 @@ class BandLayer(Layer):
     def _mean(self, factors: Array) -> float:
         """It is made outside the mask too, where the noise is measured."""
         channels, mean, total = self._channels, np.zeros(self.shape, self.real), np.zeros(())
-        for layer, share, factor in zip(
-            self._layers, channels.weights[channels.own], factors, strict=True
-        ):
+        for layer, share, factor in zip(self._layers, channels.weights, factors, strict=True):
             weight = layer.noise.weight * self.real.type(share)
             mean += layer.residual.real * (weight * factor)
             total = total + weight
             self.workspace.storage.release()
-        total = channels.team.add_up(np.array(np.broadcast_to(total, self.shape), self.real))
-        self.residual[:] = np.divide(channels.team.add_up(mean), total, out=mean, where=total > 0)
+        total = np.array(np.broadcast_to(total, self.shape), self.real)
+        self.residual[:] = np.divide(mean, total, out=mean, where=total > 0)
         #: The weight of each sample.
         self.sampled = total.take(self.noise.samples)
         return robust_sigma(mean.take(self.noise.samples) ** 2 * self.sampled, 1)
 
     def _in_depth(self, band: Band, factors: Array) -> float:
-        channels, team, space = self._channels, self._channels.team, self.workspace
+        channels, space = self._channels, self.workspace
         weight, samples, values, weights = self.noise.weight, self.noise.samples, [], []
         for index, layer in enumerate(self._layers):
             # The noise is measured outside the mask too.
-            own = channels.weights[channels.own][index] * layer.noise.weight_at(samples)
+            own = channels.weights[index] * layer.noise.weight_at(samples)
             weights.append(np.broadcast_to(own, samples.shape))
             values.append(layer.residual.take(samples) * own * factors[index])
             space.storage.release()
@@ -206,12 +197,12 @@ class BandLayer(Layer):
             return self._layers[index].residual[rows] * (own if len(own) > 1 else own.max())
 
         found = np.empty((2, *self.shape), self.real)
-        highest(band, channels.weights, channels.own, read, found, space, team)
+        highest(band, channels.weights, read, found, space)
         heights, self.places[:] = found
         self.residual[:] = np.divide(heights, weight, out=heights, where=weight > 0)
 
-        total = team.add_up(np.sum(weights, axis=0))
-        even = np.concatenate(team.gather(np.array(values, self.dtype))) / np.sqrt(total)
+        total = np.sum(weights, axis=0)
+        even = np.array(values, self.dtype) / np.sqrt(total)
         sparse = Synthesis(band.sparse, channels.weights, self.real)
         return sparse.scatter(even.astype(self.dtype))
 
@@ -221,8 +212,7 @@ class SpectralSearch(Search[BandLayer]):
 
     def __init__(self, channels: Channels, scale: Scale) -> None:
         self.layer = BandLayer(channels, scale.search.planes)
-        # Every member has the whole of this layer.
-        super().__init__([self.layer], channels.threshold, channels.search.margin.size > 0, Team())
+        super().__init__([self.layer], channels.threshold, channels.search.margin.size > 0)
         self._channels, self._in_channels, self._is_points = channels, scale.search, not scale.fwhm
         self._area = scale.area
         #: The measured noise at this scale over its prediction from that of the points.
@@ -267,7 +257,7 @@ class SpectralSearch(Search[BandLayer]):
         channels, layer = self._channels, self.layer
         to_ratio, samples = layer.unit / channels.predicted, layer.noise.samples
         limit = channels.roughness.limit(layer.residual, samples, layer.sampled, 1) * to_ratio
-        is_covered = any(channels.team.all_of(p.noise.is_covered for p in channels.search.planes))
+        is_covered = any(plane.noise.is_covered for plane in channels.search.planes)
         if is_covered or scatter > limit:
             return 1.0
         # The sidelobes of the brightest pixel are no error, since the fit will remove them.
@@ -306,14 +296,13 @@ def _attenuation(layer: Layer) -> float:
 def _mean_psf(search: PlaneSearch) -> Psf:
     half = min(round(_LOBES * search.typical.psf.lobe_width), max(search.shape))
     total = sum(plane.psf.patch(half, half).astype(float) for plane in search.each())
-    return Psf.of(search.team.add_up(np.asarray(total)), search.real)
+    return Psf.of(np.asarray(total), search.real)
 
 
 def _coherence(search: PlaneSearch) -> float:
     """From 1, if far sidelobes move with frequency, to the number of channels if they stay."""
-    team = search.team
-    reach = np.min(team.all_of(plane.psf.reach for plane in search.planes), axis=0)
-    rims = np.concatenate(team.gather([_rim(plane.psf, reach) for plane in search.each()]))
+    reach = np.min([plane.psf.reach for plane in search.planes], axis=0)
+    rims = np.array([_rim(plane.psf, reach) for plane in search.each()])
     return max(float(np.square(rims.sum(axis=0)).sum() / (np.square(rims).sum() or 1)), 1.0)
 
 

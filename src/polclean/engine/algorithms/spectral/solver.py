@@ -4,8 +4,7 @@ In the notation of `design`, the amplitudes solve
 
     (Σ w Sᴴ Gᴴ B G S + 1/V) a = Σ w Sᴴ Gᴴ d
 
-and the points' shifts are further unknowns in it. A step convolves each channel once, and only the
-sum over channels passes between members.
+and the points' shifts are further unknowns in it.
 """
 
 import math

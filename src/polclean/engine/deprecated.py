@@ -1,14 +1,18 @@
-"""The processes that share one clean of joined channels.
+"""How release 0.2.0 shared a clean among processes, and saved it.
 
-Each member holds some of the channels and runs the whole loop. Wherever channels meet, in a sum or
-a median, the members exchange their parts. So all see the same numbers, and take the same turns.
+Programs that use these names still get their results, but each member now does the whole clean.
 """
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from io import BytesIO
+from itertools import zip_longest
+from typing import Any, BinaryIO, TypeVar
 
-from polclean.engine.interface import Array
+from polclean.engine.checkpoint import Checkpoint, Checkpointer
+from polclean.engine.interface import Array, CleanResult, Observation
+from polclean.engine.storage import Storage
 from polclean.errors import PolcleanError
 
 _T = TypeVar("_T")
@@ -20,7 +24,7 @@ def _alone(letters: dict[int, Any]) -> dict[int, Any]:
 
 @dataclass(frozen=True)
 class Team:
-    """By default, one process that holds every channel."""
+    """Processes that each hold some channels. By default, one that holds them all."""
 
     #: This process, and all of them in order.
     me: int = 0
@@ -74,3 +78,45 @@ class Team:
         """The team of the members that take part. It is of use only to them."""
         answers = zip(self.members, self.gather(take_part), strict=True)
         return replace(self, members=tuple(member for member, answer in answers if answer))
+
+
+class Snapshot:
+    """A `Checkpoint`, which is the first of `roots` until another is loaded."""
+
+    def __init__(self, storage: Storage | None, *roots: Any) -> None:
+        self.checkpoint: Checkpoint | None = roots[0] if roots else None
+
+    def save(self, file: BinaryIO) -> None:
+        assert self.checkpoint
+        self.checkpoint.save(file)
+
+    def load(self, file: BinaryIO) -> None:
+        file.seek(0)
+        self.checkpoint = Checkpoint.load(BytesIO(file.read()))
+
+
+@dataclass(frozen=True)
+class Sitting:
+    """Member n of a team of N holds channels n, n + N, n + 2N and so on."""
+
+    team: Team = field(default_factory=Team)
+    #: It has `resume(snapshot, team)` and `offer(snapshot, team)`.
+    keeper: Any = None
+
+    def last(self, part: int) -> Checkpoint | None:
+        self.keeper.resume(snapshot := Snapshot(None), self.team)
+        return snapshot.checkpoint
+
+    def offer(self, part: int, checkpoint: Checkpoint) -> None:
+        self.keeper.offer(Snapshot(None, checkpoint), self.team)
+
+    def clean(
+        self,
+        observations: Iterable[Observation],
+        clean: Callable[[list[Observation], Checkpointer | None], list[CleanResult]],
+    ) -> list[CleanResult]:
+        message = "`sitting` is deprecated. Give one process all channels, and more `threads`."
+        warnings.warn(message, DeprecationWarning, stacklevel=3)
+        rounds = zip_longest(*self.team.gather(list(observations)))
+        results = clean([one for some in rounds for one in some if one], self.keeper and self)
+        return results[self.team.rank :: len(self.team)]

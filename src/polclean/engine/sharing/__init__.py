@@ -1,1 +1,0 @@
-"""One clean of many channels in several processes, and over several sittings."""
