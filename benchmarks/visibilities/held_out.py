@@ -26,7 +26,7 @@ CASES = {
 }
 WSCLEAN = (
     PEER,
-    JOINED,
+    f"{JOINED} -multiscale",
     "-mgain 0.8 -auto-threshold 3",
     "-mgain 0.8 -auto-mask 4 -auto-threshold 1",
     "-join-polarizations -mgain 0.8 -auto-threshold 3",

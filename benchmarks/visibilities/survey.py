@@ -44,8 +44,12 @@ class Field:
     times: int = 4
 
     @property
+    def width(self) -> float:
+        return 0.75e9 / self.channels
+
+    @property
     def hz(self) -> np.ndarray:
-        return 0.9e9 + 0.75e9 * (np.arange(self.channels) + 0.5) / self.channels
+        return 0.9e9 + self.width * (np.arange(self.channels) + 0.5)
 
     @property
     def live(self) -> np.ndarray:
@@ -86,21 +90,21 @@ class Field:
         path = bench.folder / f"survey-{self.size}-{self.channels}-{self.sources}-{self.times}.ms"
         if not path.exists():
             places, telescope = meerkat(bench)
-            tracks = baselines(telescope, np.linspace(-3, 3, self.times), DECLINATION)
+            tracks = baselines(telescope, np.linspace(-1.5, 1.5, self.times), DECLINATION)
             order = np.argsort(tracks[2], kind="stable")
             order = order[np.linalg.norm(tracks[0][order], axis=1) < LONGEST]
-            width = 0.75e9 / self.channels
-            setup = Setup("MeerKAT", places, 13.5, "field", (180.0, DECLINATION), width)
+            setup = Setup("MeerKAT", places, 13.5, "field", (180.0, DECLINATION), self.width)
             write_measurement_set(path, setup, [self._rows(*(column[order] for column in tracks))])
         return path
 
     def _rows(self, uvw: np.ndarray, antennas: np.ndarray, when: np.ndarray) -> Rows:
-        """By direct sums, each channel at its centre."""
+        """By direct sums, with the rotation within each channel."""
         north, west = (self.points["places"] - self.size // 2).T * math.radians(CELL / 3600)
         paths = uvw @ [-west, north, np.sqrt(1 - north**2 - west**2) - 1] / SPEED_OF_LIGHT
         data = np.zeros((len(uvw), self.channels, 4), np.complex64)
         for channel, hz in enumerate(self.hz):
             total, p = self.fluxes(hz)
+            p *= np.sinc(self.points["rm"] * 2 * SPEED_OF_LIGHT**2 / hz**3 * self.width / np.pi)
             products = np.column_stack([total + p.real, p.imag, p.imag, total - p.real])
             data[:, channel] = np.exp(2j * np.pi * hz * paths) @ products
         noise = np.random.default_rng(4).standard_normal((*data.shape[:2], 8), np.float32)

@@ -78,6 +78,8 @@ class KnownSky:
     total: SkyModel | None = None
     #: Whether it will be drawn in one plane, which has the noise of the whole band.
     is_for_one_plane: bool = False
+    #: Whether a major cycle will follow in any case, and the fit be taken up again.
+    is_provisional: bool = False
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,8 @@ class PlaneState(Layer):
         self.workspace = workspace
         self.warnings: list[str] = []
         self.journal = Journal()
+        #: How often the residual has been changed.
+        self.changes = 0
         #: The frequency and the bandwidth, in Hz.
         self.channel = data.frequency, data.bandwidth
         self.dof = 2 if data.dirty.dtype.kind == "c" else 1
@@ -101,7 +103,7 @@ class PlaneState(Layer):
 
     def subtract(self, response: Array, step: complex = 1) -> None:
         """R -= step · D."""
-        factor = np.array([step], self.dtype)
+        factor, self.changes = np.array([step], self.dtype), self.changes + 1
         self.workspace.over_rows(_subtract, self.shape, self.residual, response, factor)
         if self.dof == 1:
             self.residual.imag = 0

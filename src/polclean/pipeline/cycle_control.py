@@ -107,13 +107,15 @@ class MajorCycleController:
 
     def __post_init__(self) -> None:
         self.noise, self._step_noise = self.state.noise, 0.0
+        #: The most that is left to clean. The channels' noise can hide it in the state's peak.
+        self._signal = self.state.peak
         self._lowest = replace(self.state, prediction_error=math.inf)
         self.psf_error = max(self.psf_error, self.limits.depth)
 
     @property
     def threshold(self) -> float:
         """The user's own, as far as σ is known yet."""
-        noise = self.settings.noise or self._step_noise or self.noise or 0.0
+        noise = self.settings.noise or self._step_noise or (self.noise or 0.0) / self.peak_noise
         return max(self.settings.threshold or 0.0, _nsigma(self.settings) * noise)
 
     def own_threshold(self, threshold: float) -> float:
@@ -128,10 +130,11 @@ class MajorCycleController:
         """Go on from where an interrupted run was."""
         self.state, self.iterations, self.psf_error = state, iterations, psf_error
         self._lowest = replace(state, prediction_error=math.inf)
+        self._signal = state.peak
         self._takes_noise(state)
 
     def target(self) -> CycleTarget:
-        cycle_threshold = min(self.psf_error, 1 - _LEAST_STEP) * self.state.peak
+        cycle_threshold = min(self.psf_error, 1 - _LEAST_STEP) * self._signal
         left = None if self.settings.niter is None else self.settings.niter - self.iterations
         niter = min((n for n in (left, self.limits.niter) if n is not None), default=None)
         return CycleTarget(
@@ -152,11 +155,15 @@ class MajorCycleController:
             # No shallower cycle is tried than one of the least step.
             self._retries -= 1 if self.psf_error < 1 - _LEAST_STEP else _RETRIES + 1
             self.psf_error = math.sqrt(
-                max(target.cycle_threshold, self.threshold, 1e-30) / self._peak
+                max(target.cycle_threshold, self.threshold, 1e-30) / max(self._signal, 1e-30)
             )
             self.reason = "diverged" if self._retries < 0 else None
             return False
-        removed = max(self.state.peak - state.peak, _LEAST_STEP * self._peak)
+        before, self._signal = max(self._signal, 1e-30), state.peak
+        if self.peak_noise > 1 and step.stop_reason == "threshold":
+            left = max(target.cycle_threshold, self.threshold) + state.prediction_error
+            self._signal = min(state.peak, left)
+        removed = max(before - self._signal, _LEAST_STEP * before)
         self.psf_error, self.state = max(state.prediction_error / removed, self.limits.depth), state
         self.iterations, self._cycle_threshold = (
             self.iterations + step.iterations,
@@ -174,10 +181,6 @@ class MajorCycleController:
         elif self._is_idle(state):
             self.reason = "stalled"
         return True
-
-    @property
-    def _peak(self) -> float:
-        return max(self.state.peak, 1e-30)
 
     def _went_wrong(self, state: State) -> bool:
         """Either figure alone can rise for a while on the way to a better model."""

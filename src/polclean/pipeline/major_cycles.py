@@ -242,12 +242,13 @@ class Group:
         settings = replace(target.applied(self.control.settings), edge_guard=self._is_guarded)
         if (last := self.channels[self.planes[0]].result) and last.sky:  # It is taken up again.
             settings = replace(settings, scales=last.choice["scales"])
+        known = self.known if afresh else replace(self.known, start=self.sky)
         results = engine.clean_joined(
             self._observations(target, afresh),
             settings,
             lambda point: cycling.progress(counted(point)),
             cycling.storage if self.control.settings.joins_channels else None,
-            known=self.known if afresh else replace(self.known, start=self.sky),
+            known=replace(known, is_provisional=bool(target.cycle_threshold)),
         )
         for plane, result in zip(self._each(), results, strict=True):
             channel = self.channels[plane]

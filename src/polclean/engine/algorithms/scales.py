@@ -60,7 +60,7 @@ class SmoothedLayer(Layer):
     """One plane at one scale."""
 
     def __init__(self, plane: PlaneState, smoother: Smoother, fwhm: float) -> None:
-        self.plane, self._smoother = plane, smoother
+        self.plane, self._smoother, self._smoothed = plane, smoother, -1
         self.workspace, self.unit, self.dof = plane.workspace, plane.unit, plane.dof
         self.residual = plane.workspace.storage.zeros(smoother.coarse_shape, plane.dtype)
         self.attenuation = attenuation_of(fwhm, plane.psf)
@@ -93,8 +93,10 @@ class SmoothedLayer(Layer):
             self.noise.weight[:] = np.where(covered > 0.2, covered / np.maximum(variance, 1e-6), 0)
 
     def smooth(self) -> None:
-        self._smoother.smooth(self.plane.residual, self._measured, self.residual)
-        self.residual *= self.real.type(1 / self.attenuation)
+        if self._smoothed != self.plane.changes:
+            self._smoothed = self.plane.changes
+            self._smoother.smooth(self.plane.residual, self._measured, self.residual)
+            self.residual *= self.real.type(1 / self.attenuation)
 
     def renew(self) -> float:
         """Smooth the plane's residual, and return its scatter over the predicted noise."""

@@ -13,6 +13,7 @@ from polclean.engine.instrument.convolution import Convolver, padded_shape
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
+from polclean.engine.storage import stored
 from polclean.engine.workspace import RESPONSE, Workspace
 
 Box = tuple[slice, slice]
@@ -29,7 +30,10 @@ _LEFT_OUT = 0.3
 class Islands:
     def __init__(self, psf: Psf, boxes: list[Box], like: Array, workspace: Workspace) -> None:
         self._boxes, self._workspace = sorted(boxes, key=_padded, reverse=True), workspace
-        self._transforms = {shape: _transform(psf, shape) for shape in set(map(_padded, boxes))}
+        self._transforms = {
+            shape: stored(_transform(psf, shape), workspace.storage)
+            for shape in set(map(_padded, boxes))
+        }
         self._out = workspace.scratch(RESPONSE, like.shape, like.dtype)
         self._out.fill(0)
 
@@ -42,17 +46,11 @@ class Islands:
         budget = _SAVING * math.prod(padded_shape(drawn.shape, psf.reach)) - _FINDING
         if budget <= 0 or not convolver.is_one_psf:
             return None
-        side = math.ceil(_TILE * psf.lobe_width)
+        side = tile_side(psf)
         tiles = _occupied(drawn, side)
-        # Between n independent parts, random sidelobes make a matrix of norm 2 √n times their rms.
         parts = min(count, int(np.count_nonzero(tiles)) * _TILE**2)
-        boxes = [
-            (slice(y.start * side, y.stop * side), slice(x.start * side, x.stop * side))
-            for y, x in _boxes(tiles)
-        ]
-        if len(boxes) > 1 and 2 * math.sqrt(parts * psf.mean_square) > _LEFT_OUT:
-            return None
-        if sum(math.prod(_padded(box)) + _HANDLING for box in boxes) > budget:
+        boxes = boxes_of(tiles, side, drawn.shape)
+        if (len(boxes) > 1 and not are_apart(parts, psf.mean_square)) or cost(boxes) > budget:
             return None
         return cls(psf, boxes, drawn, workspace)
 
@@ -72,6 +70,30 @@ class Islands:
 
         self._workspace.spread(some, len(self._boxes), 8)
         return self._out
+
+
+def tile_side(psf: Psf) -> int:
+    return math.ceil(_TILE * psf.lobe_width)
+
+
+def boxes_of(tiles: Array, side: int, shape: tuple[int, ...]) -> list[Box]:
+    return [
+        (
+            slice(y.start * side, min(y.stop * side, shape[0])),
+            slice(x.start * side, min(x.stop * side, shape[1])),
+        )
+        for y, x in _boxes(tiles)
+    ]
+
+
+def are_apart(parts: float, mean_square: float) -> bool:
+    """Between n independent parts, random sidelobes make a matrix of norm 2 √n times their rms."""
+    return 2 * math.sqrt(parts * mean_square) <= _LEFT_OUT
+
+
+def cost(boxes: list[Box]) -> int:
+    """In pixels of an FFT."""
+    return sum(math.prod(_padded(box)) + _HANDLING for box in boxes)
 
 
 def _padded(box: Box) -> tuple[int, ...]:

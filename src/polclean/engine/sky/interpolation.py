@@ -34,7 +34,7 @@ class Stencils:
     def __init__(self, places: Array, allowed: Array, height: int) -> None:
         """`places` is [point, (y, x)]. `allowed` may be one row that stands for `height`."""
         whole = np.floor(places).astype(np.intp)
-        self._corners, halves = whole + 1 - _REACH, _room(whole, _REACH, allowed, height)
+        self.corners, halves = whole + 1 - _REACH, _room(whole, _REACH, allowed, height)
         #: Whether a point has room to lie between pixels.
         self.is_free = halves > 0
         powers = polynomial.polyvander(places - whole, 2 * _REACH - 1)
@@ -44,25 +44,37 @@ class Stencils:
             self._taps[which] = powers[which] @ basis
             self._slopes[which] = powers[which, :, :-1] @ polynomial.polyder(basis)
 
+    #: The pixels along each side.
+    size = 2 * _REACH
+
+    @property
+    def middles(self) -> Array:
+        return self.corners + _REACH
+
+    @property
+    def profiles(self) -> Array:
+        """[point, axis, (value, derivative), pixel]."""
+        return np.stack([self._taps, self._slopes], 2)
+
     def read(self, image: Array, allowed: Array) -> Array:
         """The image at the points."""
-        return _read(self._corners, self._taps[:, 0], self._taps[:, 1], allowed, image)
+        return _read(self.corners, self._taps[:, 0], self._taps[:, 1], allowed, image)
 
     def gradient(self, image: Array, allowed: Array) -> Array:
         """[point, (y, x)]: the derivatives of `read`."""
         slopes, taps = self._slopes, self._taps
         pairs = (slopes[:, 0], taps[:, 1]), (taps[:, 0], slopes[:, 1])
-        return np.stack([_read(self._corners, *pair, allowed, image) for pair in pairs], 1)
+        return np.stack([_read(self.corners, *pair, allowed, image) for pair in pairs], 1)
 
     def draw(self, flux: Array, allowed: Array, image: Array) -> None:
         """The adjoint of `read`."""
-        _draw(self._corners, self._taps[:, 0], self._taps[:, 1], flux, allowed, image)
+        _draw(self.corners, self._taps[:, 0], self._taps[:, 1], flux, allowed, image)
 
     def draw_moved(self, moments: Array, allowed: Array, image: Array) -> None:
         """The adjoint of `gradient`."""
         slopes, taps = self._slopes, self._taps
-        _draw(self._corners, slopes[:, 0], taps[:, 1], moments[:, 0].copy(), allowed, image)
-        _draw(self._corners, taps[:, 0], slopes[:, 1], moments[:, 1].copy(), allowed, image)
+        _draw(self.corners, slopes[:, 0], taps[:, 1], moments[:, 0].copy(), allowed, image)
+        _draw(self.corners, taps[:, 0], slopes[:, 1], moments[:, 1].copy(), allowed, image)
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,8 @@ class ConjugateGradients:
     ) -> tuple[Array, float]:
         """Return the change of a, and the power of its response.
 
-        `apply` is A. The steps also end when the gradient's square is below `enough`. `on_step` is
-        told how far the direction that was last applied has been followed.
+        `apply` is A. `gradient` is kept up to date, and the steps also end when its square is below
+        `enough`. `on_step` is told how far the direction that was last applied has been followed.
         """
         change, direction = np.zeros_like(gradient), np.zeros_like(gradient)
         previous, gained = math.inf, 0.0
@@ -50,7 +50,7 @@ class ConjugateGradients:
             step, previous = min(slope / (fitted + prior), self.longest), slope
             gained += step * step * max(fitted, 0)
             change += step * direction
-            gradient = gradient - step * (seen + held)
+            gradient -= step * (seen + held)
             if on_step:
                 on_step(step)
         return change, gained

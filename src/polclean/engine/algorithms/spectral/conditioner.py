@@ -34,7 +34,7 @@ class Conditioner:
         # A lone component takes this share of its residual. Overlapping ones divide it.
         share = np.zeros(len(design.sites), complex)
         share[self._free] = variance / (1 + variance)
-        every = len(channels.weights) // _ROUGH_CHANNELS | 1  # Odd, so that two members share them.
+        every = len(channels.weights) // _ROUGH_CHANNELS | 1
         crowd = design.apply(share, every) if channels.band else design.apply_by_term(share)
         crowd, share = np.abs(crowd)[self._free], share.real[self._free]
         #: How many free parameters the components amount to.

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polclean.engine.algorithms.fit.points import crowding
-from polclean.engine.algorithms.spectral.prior import SpectralPoints, SpectralPrior
+from polclean.engine.algorithms.spectral.prior import PointSites, SpectralPoints, SpectralPrior
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
@@ -19,6 +19,8 @@ from polclean.engine.sky.interpolation import Dipoles
 
 #: A point's move is taken as linear up to this many standard deviations of the main lobe.
 _TRUSTED = 0.5
+#: An image at the sites, and as [point, (y, x)] its slopes at the points.
+Seen = tuple[Array, Array]
 
 
 class Design:
@@ -27,6 +29,13 @@ class Design:
     def __init__(self, channels: Channels, priors: Sequence[SpectralPrior]) -> None:
         self._channels, basis = channels, channels.basis
         self.parts = [prior.sites() for prior in priors]
+        first, self.shape = self.parts[0], channels.search.shape
+        #: Those of the points, which are the first sites.
+        self.stencils = (
+            first.stencils if isinstance(first, PointSites) and len(priors[0].pixels) else None
+        )
+        #: It takes the place of Gᴴ B G, by convolutions of whole planes.
+        self.quick: Callable[[int, PlaneState, Array, Array | None], Seen] | None = None
         self._pixels = [(prior.scale.depths.layer, prior.pixels) for prior in priors]
         self._bounds = np.cumsum([len(prior.pixels) for prior in priors])
         ends = zip(priors, self._bounds, strict=True)
@@ -57,13 +66,29 @@ class Design:
 
     def sources(self, amplitudes: Array, index: int) -> list[Drawable]:
         """G S a."""
-        return self._drawn(self.fluxes(amplitudes, index), index)
+        return self.drawn(self._in_plane(self.fluxes(amplitudes, index), index), None, index)
 
-    def _drawn(self, fluxes: Array, index: int) -> list[Drawable]:
+    def _in_plane(self, values: Array, index: int) -> Array:
         plane = self._channels.search.planes[index]
-        flux = (fluxes * (self._channels.unit / plane.unit)).astype(plane.dtype)
+        return (values * (self._channels.unit / plane.unit)).astype(plane.dtype)
+
+    def drawn(self, flux: Array, moments: Array | None, index: int) -> list[Drawable]:
+        """The sites with these fluxes, and the points' dipoles, in the plane's own unit."""
+        plane = self._channels.search.planes[index]
         pairs = zip(self.parts, np.split(flux, self._bounds), strict=False)
-        return [sites.source(part, plane, index) for sites, part in pairs if len(part)]
+        sources = [sites.source(part, plane, index) for sites, part in pairs if len(part)]
+        if self.stencils and moments is not None:
+            sources.append(Dipoles(self.stencils, moments, plane.allowed))
+        return sources
+
+    def read(self, image: Array, plane: PlaneState) -> Seen:
+        values = np.concatenate([sites.read(image, plane) for sites in self.parts])
+        if not self.stencils:
+            return values, np.zeros((0, 2), values.dtype)
+        return values, self.stencils.gradient(image, plane.allowed)
+
+    def _convolved(self, index: int, plane: PlaneState, flux: Array, moments: Array | None) -> Seen:
+        return self.read(plane.respond(self.drawn(flux, moments, index)), plane)
 
     def shares(self, index: int) -> Array:
         """w: one channel's part of the weight at each site."""
@@ -71,11 +96,11 @@ class Design:
 
     def correlate(
         self,
-        image_of: Callable[[int, PlaneState], Array],
+        seen: Callable[[int, PlaneState], Seen],
         every: int = 1,
         shifts: "Shifts | None" = None,
     ) -> Array:
-        """Σ w Sᴴ Gᴴ image, over all channels, or from every so many of them.
+        """Σ w Sᴴ of what is `seen`, over all channels, or from every so many of them.
 
         With `shifts`, theirs follow the components'.
         """
@@ -84,27 +109,25 @@ class Design:
         taken = np.argsort(np.argsort(-channels.basis.hz)) % every == every // 2
         for index, plane in enumerate(channels.search.each()):
             if taken[index]:
-                image, shares = (
-                    image_of(index, plane),
-                    self.shares(index) * (plane.unit / channels.unit),
-                )
-                values = np.concatenate([sites.read(image, plane) for sites in self.parts])
+                values, slopes = seen(index, plane)
+                shares = self.shares(index) * (plane.unit / channels.unit)
                 values = values * (shares * self._envelope(index))
                 _from_channel(values, self.sites, self._rows, self._spectra[index], total)
                 if shifts:
-                    total[count:] += shares[: len(total) - count] * shifts.read(image, plane, index)
-        total[:count] = (
-            total[:count] if channels.basis.dof == 2 else total[:count].real
-        ) * self._flux
+                    total[count:] += shares[: len(total) - count] * shifts.read(slopes, index)
+        if channels.basis.dof == 1:
+            total[:count].imag = 0
+        total[:count] *= self._flux
         return total / channels.weights[taken].sum()
 
     def apply(self, unknowns: Array, every: int = 1, shifts: "Shifts | None" = None) -> Array:
         """Σ w Sᴴ Gᴴ B G S a."""
         amplitudes, moves = np.split(unknowns, [len(self.sites)])
 
-        def respond(index: int, plane: PlaneState) -> Array:
-            moved = shifts.sources(moves, plane, index) if shifts else []
-            return plane.respond([*self.sources(amplitudes, index), *moved])
+        def respond(index: int, plane: PlaneState) -> Seen:
+            flux = self._in_plane(self.fluxes(amplitudes, index), index)
+            moments = self._in_plane(shifts.moments(moves, index), index) if shifts else None
+            return (self.quick or self._convolved)(index, plane, flux, moments)
 
         return self.correlate(respond, every, shifts)
 
@@ -112,14 +135,12 @@ class Design:
         """Like `apply`, if the spectra did not meet, and all had the middle channel's PSF."""
         channels, seen = self._channels, np.zeros(len(self.sites), complex)
         middle = np.argsort(channels.basis.hz)[len(channels.weights) // 2]
-        if 0 <= middle < len(channels.search.planes):
-            plane = channels.search.planes[middle]
-            for own in (self.indices == term for term in np.unique(self.indices)):
-                flux = np.zeros(self._bounds[-1], complex)
-                flux[self.sites[own]] = (amplitudes * self._flux)[own]
-                image = plane.respond(self._drawn(flux, middle))
-                values = np.concatenate([sites.read(image, plane) for sites in self.parts])
-                seen[own] = values[self.sites[own]] * (plane.unit / channels.unit)
+        plane = channels.search.planes[middle]
+        for own in (self.indices == term for term in np.unique(self.indices)):
+            flux = np.zeros(self._bounds[-1], plane.dtype)
+            flux[self.sites[own]] = (amplitudes * self._flux)[own]
+            values, _ = (self.quick or self._convolved)(middle, plane, flux, None)
+            seen[own] = values[self.sites[own]]
         return seen * self._flux
 
 
@@ -138,7 +159,7 @@ class Shifts:
         amplitudes: Array,
         sigma: float,
     ) -> None:
-        self._unit, count = channels.unit, len(points.pixels) if points else 0
+        count = len(points.pixels) if points else 0
         own = range(len(channels.search.planes))
         self._spectra = np.array([design.fluxes(amplitudes, index)[:count] for index in own])
         power = channels.weights @ np.abs(self._spectra) ** 2
@@ -147,11 +168,11 @@ class Shifts:
         #: In σ², and the part of its gradient that each move takes.
         self.variance = (_TRUSTED * self._sizes / sigma) ** 2
         self.shares, self._from_lobe = np.zeros(count), np.eye(2)
-        if points and count:
-            self._stencils, self._from_lobe = points.sites().stencils, np.linalg.inv(points.to_lobe)
+        if points and design.stencils:
+            self._from_lobe = np.linalg.inv(points.to_lobe)
             # Neighbours move too, so each takes only its share of a step.
             crowd = crowding(points.places @ points.to_lobe, self._sizes) / self._sizes
-            self.shares = self._stencils.is_free * (power > 0) / (crowd + 1 / self.variance)
+            self.shares = design.stencils.is_free * (power > 0) / (crowd + 1 / self.variance)
 
     def __bool__(self) -> bool:
         return bool(self.shares.any())
@@ -161,13 +182,10 @@ class Shifts:
         steps = moves / self._sizes
         return self._to_pixels(steps / np.maximum(np.abs(steps) / _TRUSTED, 1))
 
-    def sources(self, moves: Array, plane: PlaneState, index: int) -> list[Drawable]:
-        flux = self._spectra[index] * (self._unit / plane.unit)
-        moments = (self._to_pixels(moves) * flux[:, None]).astype(plane.dtype)
-        return [Dipoles(self._stencils, moments, plane.allowed)]
+    def moments(self, moves: Array, index: int) -> Array:
+        return self._to_pixels(moves) * self._spectra[index][:, None]
 
-    def read(self, image: Array, plane: PlaneState, index: int) -> Array:
-        slopes = self._stencils.gradient(image, plane.allowed)
+    def read(self, slopes: Array, index: int) -> Array:
         y, x = ((self._spectra[index].conj()[:, None] * slopes).real @ self._from_lobe).T
         return y + 1j * x
 

@@ -39,6 +39,8 @@ _MOST_NSIGMA = 5.0
 #: Noise changes the joined power of N channels by about 2√N σ². Neighbouring scales differ by a
 #: tenth of a source's power, so they are told apart at 5σ if that power is this many √N σ².
 _BRIGHT = 100.0
+#: A start model stands for its components if they differ by this many σ in all.
+_ROUNDING = 0.3
 
 
 class SpectralFit(Descent):
@@ -71,7 +73,9 @@ class SpectralFit(Descent):
         self.refits = self.has_refitted = False
         #: The components of a checkpoint, until they are taken up.
         self.resumed: SkyModel | None = None
-        self._is_new, self._must_cycle = True, False
+        self._is_new, self._must_cycle, self._is_provisional = True, False, known.is_provisional
+        #: Whether the last cycle found nothing to do, and whether taking up changed the model.
+        self._is_idle = self._is_changed = False
         #: The highest |F| of the last survey, in Jy.
         self.highest = math.inf
         #: The components now, and at the stopping rules' best state.
@@ -80,6 +84,7 @@ class SpectralFit(Descent):
     def begin(self) -> None:
         super().begin()
         self._best_level = math.inf
+        self._surveyed: tuple[Peak, list[Peak]] | None = None
 
     def levels(self) -> tuple[float, float]:
         return self._channels.limit, self._channels.sigma
@@ -91,19 +96,29 @@ class SpectralFit(Descent):
 
     def _survey(self) -> tuple[Peak, list[Peak]]:
         channels = self._channels
-        peak, peaks = survey(self._points.search, self._scales)  # type: ignore[arg-type]
-        if self._is_new:  # Only now is the channels' noise known.
-            self._is_new = False
-            channels.settle_basis()
+        if self._is_new:
+            self._begin_fit()
+        if self._surveyed and (self._is_idle or self._is_enough):
+            return self._surveyed
+        peak, _ = self._surveyed = survey(self._points.search, self._scales)  # type: ignore[arg-type]
         least = channels.basis.level(_LEAST_NSIGMA, channels.weights) * channels.sigma
         self._secure = self._lowest = max(channels.limit, least)
         self.highest = peak.flux
-        if self.resumed or (self.refits and (self._start or peak.flux > self._lowest)):
-            self.has_refitted, self._must_cycle = self.refits, True
-            self._take_up(self.resumed or self._start)
-            self.refits, self.resumed = False, None
+        if self.refits and peak.flux > self._lowest:
+            self._take_up(None)
             return self._survey()
-        return peak, peaks
+        return self._surveyed
+
+    def _begin_fit(self) -> None:
+        self._is_new = False
+        self._channels.renew_noise()
+        self._channels.settle_basis()
+        if self.resumed or (self.refits and self._start):
+            self._take_up(self.resumed or self._start)
+
+    def survey_again(self) -> None:
+        self._surveyed = None
+        self.peak()
 
     def checkpoint(self, iterations: int) -> Checkpoint:
         channels = self._channels
@@ -128,10 +143,26 @@ class SpectralFit(Descent):
         amplitudes = np.concatenate([prior.amplitudes for prior in self._priors])
         for index, plane in enumerate(self.search.each()):
             drawn = plane.draw(design.sources(amplitudes, index))
-            plane.return_to(drawn + plane.model * ~(plane.allowed & self.refits))
+            drawn += plane.model * ~(plane.allowed & self.refits)
+            if np.abs(drawn - plane.model).sum() * plane.unit > _ROUNDING * channels.sigma:
+                plane.return_to(drawn.copy())
+                self._is_changed = True
+        self.has_refitted, self.refits, self._must_cycle = self.refits, False, True
+
+    @property
+    def _is_enough(self) -> bool:
+        """A model that a major cycle will correct need not settle."""
+        return self._is_provisional and self._previous <= self._lowest * self.divergence
 
     def is_done(self, peak: Peak) -> bool:
-        return not self._must_cycle and super().is_done(peak)
+        is_steady = self._is_idle and self._previous <= self._level
+        return not self._must_cycle and (is_steady or self._is_enough or super().is_done(peak))
+
+    def cycle(self, peak: Peak, budget: int) -> int:
+        """One that has changed nothing does not count, so no major cycle follows it."""
+        super().cycle(peak, budget)
+        count, self._is_changed = int(self._is_changed or not self._is_idle), False
+        return count
 
     def peak(self) -> Peak:
         peak = super().peak()
@@ -155,8 +186,8 @@ class SpectralFit(Descent):
                 partial(self._claim, index),
             )
         moved = improve(self._channels, self._priors, self._level)
-        self.components, self._must_cycle = self._listed(), False
-        return moved * self._channels.sigma / self._level
+        self.components, self._must_cycle, self._is_idle = self._listed(), False, moved is None
+        return (moved or 0.0) * self._channels.sigma / self._level
 
     def _claim(self, index: int, pixels: Array) -> Array:
         """A peak that no scale has been selected for in some cycles goes to all that see it."""
@@ -219,7 +250,7 @@ class Spectral(Multiscale):
         reason = clean(fit)
         if reason in ("diverged", "stalled"):
             fit.components = fit.best
-            fit.peak()
+            fit.survey_again()
             self._error_level = fit.highest
         # The search of the channels counts as one more depth.
         to_channel = channels.typical / channels.predicted
@@ -227,11 +258,12 @@ class Spectral(Multiscale):
         # Errors that the band shows are in the channels too, even where a model hides them.
         errors = max(channels.nsigma() * channels.sigma, self._error_level)
         search.error_level = errors * to_channel
-        if reason != "niter" and self.peak().flux <= search.limit:
+        is_provisional = self._known.is_provisional and reason == "threshold"
+        if is_provisional or (reason != "niter" and self.peak().flux <= search.limit):
             reason = "threshold"
         elif reason != "niter":
             reason = super().run(clean)
-            fit.peak()
+            fit.survey_again()
         search.error_level = 0.0  # The band's own warnings tell of it.
         return reason
 

@@ -119,12 +119,9 @@ class SpectralPrior(ABC):
         `lowest` is the last level. What is dropped stays for one cycle with no variance, for the
         solver to take it out.
         """
-        search = self.scale.depths
-        layer, pixels = search.layer, self.pixels[self.site_of]
-        ratio = search.power_of(layer, self.amplitudes, pixels) / search.threshold_power(
-            pixels, level
-        )
-        ratio *= self._are_upheld(lowest)[self.site_of]
+        search, layer = self.scale.depths, self.scale.depths.layer
+        self._terms = basis, level, concavity
+        ratio = self._ratio(self.amplitudes, level) * self._are_upheld(lowest)[self.site_of]
         pixels, homes = self._candidates(search.power_at(level))
         excess = np.sqrt(search.power.take(pixels) / search.threshold_power(pixels, level)) - 1
         seed = ((excess > 0) * (excess + _HEAD_START) * claim(pixels)) ** 2
@@ -142,6 +139,20 @@ class SpectralPrior(ABC):
         self._put(support)
         self.amplitudes = np.zeros(len(support), complex)
         self.amplitudes[np.searchsorted(support, old)] = amplitudes
+
+    def reweigh(self, amplitudes: Array) -> None:
+        """Let the variances follow these amplitudes. No component comes or goes."""
+        basis, level, concavity = self._terms
+        keys, ratio = self._spread(basis, self._support, self._ratio(amplitudes, level))
+        ratio = ratio[np.searchsorted(keys, self._support).clip(max=len(keys) - 1)]
+        variance = np.maximum(np.sqrt(ratio) + concavity * ratio, _NEGLIGIBLE)
+        self.variance = np.where(self.variance > 0, variance, 0)
+
+    def _ratio(self, amplitudes: Array, level: float) -> Array:
+        """Each component's power over that of the level."""
+        search, pixels = self.scale.depths, self.pixels[self.site_of]
+        power = search.power_of(search.layer, amplitudes, pixels)
+        return power / search.threshold_power(pixels, level)
 
     def _are_upheld(self, lowest: float) -> Array:
         """Whether each site keeps the variance that its amplitudes have earned."""
@@ -163,7 +174,7 @@ class SpectralPrior(ABC):
             lent = power * shares
             # Less than this could not bring a component in, even with others.
             inside = (indices + offset >= 0) & (indices + offset < self._count)
-            inside &= lent > (_NEGLIGIBLE**2 / 100 if offset else 0)
+            inside &= lent > (_NEGLIGIBLE**2 / 100 if offset else -1)
             receivers.append(keys[inside] + offset)
             powers.append(lent[inside])
         return _summed(receivers, powers)

@@ -64,6 +64,10 @@ class Channels:
             FaradayDepths(self.band, weights) if self.band else SmoothSpectrum(self._hz, weights)
         )
 
+    def renew_noise(self) -> None:
+        self.search.renew(measures=self.is_residual)
+        self.weigh()
+
     def weigh(self) -> None:
         """Weight the channels by their noise.
 
@@ -230,10 +234,9 @@ class SpectralSearch(Search[BandLayer]):
         return 1 / self.noise_excess
 
     def renew(self) -> None:
-        channels, planes = self._channels, self._channels.search
+        channels = self._channels
         if self._is_points:
-            planes.renew(measures=channels.is_residual)
-            channels.weigh()
+            channels.renew_noise()
         # The channels' own σ has a floor, which keeps a noiseless image from a clean without end.
         scatter = max(self.layer.renew(), 0.5)
         if self._is_points and channels.band:

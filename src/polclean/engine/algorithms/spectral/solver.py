@@ -4,11 +4,13 @@ In the notation of `design`, the amplitudes solve
 
     (Σ w Sᴴ Gᴴ B G S + 1/V) a = Σ w Sᴴ Gᴴ d
 
-and the points' shifts are further unknowns in it.
+and the points' shifts are further unknowns in it. The steps use `QuickResponse`, and only their sum
+is convolved with whole planes.
 """
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,48 +18,66 @@ from polclean.engine.algorithms.fit.gradients import ConjugateGradients
 from polclean.engine.algorithms.spectral.conditioner import Conditioner
 from polclean.engine.algorithms.spectral.design import Design, InChannel, Shifts, rms_fluxes
 from polclean.engine.algorithms.spectral.prior import SpectralPoints, SpectralPrior
+from polclean.engine.algorithms.spectral.response import QuickResponse
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 
-_GRADIENTS = ConjugateGradients(steps=16, longest=4.0)
+_GRADIENTS = ConjugateGradients(steps=8, longest=4.0)
+#: The variances follow the amplitudes this often in a cycle, which saves surveys of the image.
+_TURNS = 3
 #: The steps end sooner when what is left to do is this part of the level.
 _PRECISION = 0.02
+#: A step that changes the residual at no component by this part of the level is not taken.
+_SLIGHT = 0.1
 
 
-def improve(channels: Channels, priors: Sequence[SpectralPrior], level: float) -> float:
-    """Step towards the solution. Return the rms change of the residual at the components, in σ."""
-    variance = np.concatenate([prior.variance for prior in priors])
+def improve(channels: Channels, priors: Sequence[SpectralPrior], level: float) -> float | None:
+    """Step towards the solution. Return the rms change of the residual at the components, in σ.
+
+    None if nothing was worth changing.
+    """
     start = np.concatenate([prior.amplitudes for prior in priors])
     if not (count := len(start)):
-        return 0.0
+        return None
     design, sigma = Design(channels, priors), channels.sigma / channels.unit
-    conditioner = Conditioner(design, channels, variance)
-    # What has been dropped is taken out, and has no part in the steps.
-    dropped, variance = variance == 0, np.where(variance > 0, variance, np.inf)
+    design.quick = QuickResponse.of(channels, design)
+    ends = np.cumsum([len(prior.indices) for prior in priors])
+    kept = start * np.concatenate([prior.variance > 0 for prior in priors])
     points = priors[0] if isinstance(priors[0], SpectralPoints) else None
-    shifts = Shifts(channels, design, points, start * ~dropped, sigma)
+    shifts = Shifts(channels, design, points, kept, sigma)
+    apply = partial(design.apply, shifts=shifts)
+    first = design.correlate(lambda _, plane: design.read(plane.residual, plane), shifts=shifts)
 
-    def condition(gradient: Array) -> Array:
-        return np.concatenate([conditioner(gradient[:count]), shifts.shares * gradient[count:]])
+    # What has been dropped is taken out, and has no part in the steps.
+    unknowns = np.concatenate([kept, np.zeros(len(shifts.shares))])
+    before = np.concatenate([start, unknowns[count:]])
+    left = first - apply(unknowns - before) if (kept != start).any() else first
+    for turn in range(_TURNS):
+        for prior, own in zip(priors if turn else (), np.split(unknowns, ends), strict=False):
+            prior.reweigh(own)
+        variance = np.concatenate([prior.variance for prior in priors])
+        conditioner = Conditioner(design, channels, variance)
+        variance = np.concatenate([np.where(variance > 0, variance, np.inf), shifts.variance])
+        condition = partial(_condition, conditioner, shifts)
+        enough = conditioner.count * (_PRECISION * level / channels.unit) ** 2
+        gradient = left - unknowns / variance
+        step, _ = _GRADIENTS.solve(apply, condition, variance, gradient, enough)
+        unknowns += step
+        left = gradient + unknowns / variance
+        if not step.any():
+            break
 
-    gradient = design.correlate(lambda index, plane: plane.residual, shifts=shifts)
-    gradient[:count] -= start / variance
-    enough = conditioner.count * (_PRECISION * level / channels.unit) ** 2
-    change, gained = _GRADIENTS.solve(
-        lambda unknowns: design.apply(unknowns, shifts=shifts),
-        condition,
-        np.concatenate([variance, shifts.variance]),
-        gradient,
-        enough,
-    )
-    change, steps = change[:count], shifts.in_pixels(change[count:])
-    change[dropped] = -start[dropped]
-    changes = [(design, change)]
-    amplitudes = np.split(start + change, np.cumsum([len(prior.indices) for prior in priors]))
+    for plane in channels.search.planes:
+        plane.noise.parameters = conditioner.count / len(channels.weights)
+    change, steps = unknowns[:count] - start, shifts.in_pixels(unknowns[count:])
+    if np.abs(first - left).max() * channels.unit < _SLIGHT * level:
+        return None
+    changes, amplitudes = [(design, change)], np.split(unknowns, ends)
+    design.quick = None
     if points and steps.any():
-        before = Design(channels, [points])
+        earlier = Design(channels, [points])
         points.move(steps)
-        changes += [(before, -amplitudes[0]), (Design(channels, [points]), amplitudes[0])]
+        changes += [(earlier, -amplitudes[0]), (Design(channels, [points]), amplitudes[0])]
     if points:
         points.sizes = rms_fluxes(channels, design, start + change)[: len(points.pixels)]
     for prior, own in zip(priors, amplitudes, strict=False):
@@ -66,6 +86,11 @@ def improve(channels: Channels, priors: Sequence[SpectralPrior], level: float) -
         sources = [InChannel(*one, index) for one in changes]
         plane.subtract(plane.respond(sources))
         plane.record(*sources)
-        plane.noise.parameters = conditioner.count / len(channels.weights)
         plane.noise.weigh_model(plane.model)
+    gained = max(np.sum((unknowns - before).conj() * (first - left)).real, 0)
     return math.sqrt(gained / max(conditioner.count, 1)) / sigma
+
+
+def _condition(conditioner: Conditioner, shifts: Shifts, gradient: Array) -> Array:
+    count = len(gradient) - len(shifts.shares)
+    return np.concatenate([conditioner(gradient[:count]), shifts.shares * gradient[count:]])
