@@ -114,14 +114,15 @@ class Field:
         return Rows(uvw, 5e9 + 3600 * when, antennas, self.hz, names, data, weights, flags)
 
     def one_pass(self, bench: Bench) -> float:
-        """In seconds, on one thread."""
+        """In seconds, on one thread. A large image is timed on every eighth channel."""
         with table(str(self.observed(bench)), ack=False) as rows:
             uvw, data = rows.getcol("UVW"), rows.getcol("DATA")
         gridder = Gridder(Grid((self.size, self.size), math.radians(CELL / 3600)))
-        for channel in np.flatnonzero(self.live):
+        timed = np.flatnonzero(self.live)[slice(4, None, 8) if self.size > 1024 else slice(None)]
+        for channel in timed:
             for part in range(3):
                 gridder.image(uvw, self.hz[[channel]], data[:, [channel], part])
-        return gridder.seconds
+        return gridder.seconds * self.live.sum() / len(timed)
 
     def run(self, bench: Bench, *options: str) -> Run:
         run = Run(bench, self.observed(bench), self.size, CELL, *options)

@@ -13,6 +13,7 @@ from polclean.visibilities.bands import Subband
 from polclean.visibilities.grid import Grid
 from polclean.visibilities.gridding import SINGLE_ACCURACY, Gridder
 from polclean.visibilities.noise import Differences, Neighbours, NoiseMeter
+from polclean.visibilities.points import Points
 from polclean.visibilities.rows import CHUNK, Array
 from polclean.visibilities.selection import Selection
 from polclean.visibilities.sparse import Sparse
@@ -153,6 +154,11 @@ class Imager:
         return self._selection.channels_of(self._band)
 
     @property
+    def size(self) -> int:
+        """How many samples it has, with or without weight."""
+        return self._size
+
+    @property
     def streams(self) -> bool:
         return self._size > self._room
 
@@ -222,8 +228,9 @@ class Imager:
         accuracy: float = SINGLE_ACCURACY,
         model_accuracy: float = SINGLE_ACCURACY,
         terms: Sequence[Term] = (),
+        points: Points | None = None,
     ) -> Residual:
-        """Image the visibilities less those of `model`, which is in Jy/pixel, and of its `terms`.
+        """Image the visibilities less those of `model`, which is in Jy/pixel, `terms` and `points`.
 
         The accuracies are relative: to the residual itself, and to the model. The image has the
         model's shape, which may be other than the grid's.
@@ -241,6 +248,9 @@ class Imager:
                 for term in terms:
                     own = term.accuracy(model, model_accuracy)
                     values -= self._predict(gridder, samples, term.image, own) * term.at(batch.hz)
+                if points:
+                    parts = points.predict(samples.uvw, samples.frequencies, batch.hz, grid, count)
+                    values -= as_measured(parts, samples.hands)
             for index in range(count):
                 meter.add(batch.differences, index, values[index])
                 weights = samples.weights[index % len(samples.weights)]

@@ -116,6 +116,12 @@ class SkyModel:
                 )
         return image if np.dtype(dtype).kind == "c" else image.real.copy()
 
+    @property
+    def points(self) -> Array:
+        """[point, (y, x)]. They are the first sites."""
+        sites = self._sites[0]
+        return sites[sites[:, 0] == 0, 1:]
+
     def added_to(self, model: Array, at_sites: Array) -> Array:
         """Return a model image of this sky, with so much more flux at its sites."""
         return model + self.draw(at_sites, model != 0, model.dtype)

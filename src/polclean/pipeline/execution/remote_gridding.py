@@ -34,7 +34,17 @@ _R = TypeVar("_R")
 #: The most planes that are under way, however many workers there are.
 _MOST_AHEAD = 256
 #: What the coordinator knows of an imager. Each call brings it up to date.
-_FACTS = "grid", "channels", "streams", "samples", "too_long", "is_blank", "has_w_term", "weight"
+_FACTS = (
+    "grid",
+    "size",
+    "channels",
+    "streams",
+    "samples",
+    "too_long",
+    "is_blank",
+    "has_w_term",
+    "weight",
+)
 
 
 @dataclass

@@ -35,6 +35,8 @@ from polclean.visibilities.imaging import Reporter
 _FEWEST_PIXELS = 2.0
 #: The PSF's largest error over its peak, and the gridder's over its accuracy times the rms.
 _PSF_ERROR, _WORST_PIXEL = 3e-5, 20
+#: The loosest accuracy of a working plane's dirty image and PSF.
+_ROUGHEST = 1e-3
 #: A beam that the data leave unbounded is cut to this part of the image.
 _LONGEST_BEAM = 0.25
 
@@ -114,11 +116,14 @@ class GriddedObservations(Observations):
         gridded.imager.drop_samples()
         make = self.crew.imagers(self._imagers(plane.stokes, whole=gridded.imager))
 
+        # Major cycles correct these images, as they do the far larger errors of the PSF.
+        accuracy = float(np.clip(gridded.psf_error / 4, SINGLE_ACCURACY, _ROUGHEST))
+
         def part(band: Subband) -> Gridded | None:
             if (imager := make(band, threads or 0)).is_blank:
                 return None
-            response = response_of(imager.psf(flat=True))
-            return Gridded(imager, imager.residual(), [], response, gridded.psf_error)
+            response = response_of(imager.psf(True, accuracy))
+            return Gridded(imager, imager.residual(None, accuracy), [], response, gridded.psf_error)
 
         bands, blanks = inputs.working.of(plane.stokes), np.isnan(whole.dirty)
         for band, made in zip(bands, self.crew.map(part, bands), strict=True):

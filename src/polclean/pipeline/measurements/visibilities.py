@@ -14,6 +14,7 @@ from numpy.polynomial import chebyshev
 
 from polclean.engine import InMemory, Observation, StokesPsfs, Storage
 from polclean.engine.interface import Array
+from polclean.engine.sky.interpolation import Stencils
 from polclean.engine.sky.model import SkyModel
 from polclean.pipeline.execution.storage import kept
 from polclean.pipeline.inputs.input_set import Plane
@@ -22,6 +23,7 @@ from polclean.pipeline.measurements.crew import Crew
 from polclean.visibilities import Imager, Residual
 from polclean.visibilities.gridding import SINGLE_ACCURACY
 from polclean.visibilities.imaging import Term
+from polclean.visibilities.points import Points, is_quicker
 
 #: Single precision holds no more than this range below the dirty peak, so no σ is taken as less.
 _DYNAMIC_RANGE = 1e6
@@ -125,12 +127,21 @@ class Visibilities(Measurement):
             of_model = max(of_model, SINGLE_ACCURACY)
         error = max(SINGLE_ACCURACY * data.peak, error / 40)
         of_residual = np.clip(error / (expected_peak or error), SINGLE_ACCURACY, _LOOSEST_RESIDUAL)
-        image, terms = model.image, list[Term]()
+        image, terms, points = model.image, list[Term](), None
         if model.sky and image is not None:
             hz, width = data.observation.frequency or 0.0, data.observation.bandwidth or 0.0
             least = _UNSEEN * (data.noise or data.peak / _DYNAMIC_RANGE)
-            image, terms = within_plane(model.sky, image, (hz, width), data.imager.channels, least)
-        residual = data.imager.residual(image, float(of_residual), of_model, terms)
+            sky, imager = model.sky, data.imager
+            # Single precision leaves the sums no more accurate than the gridder is.
+            if of_model >= SINGLE_ACCURACY and is_quicker(
+                len(sky.points), imager.size, imager.grid
+            ):
+                image, sky, points = _without_points(
+                    sky, image, (hz, width), imager.channels, least
+                )
+            if len(sky.components):
+                image, terms = within_plane(sky, image, (hz, width), imager.channels, least)
+        residual = data.imager.residual(image, float(of_residual), of_model, terms, points=points)
         data.left, data.noise = peak_of(residual.image), residual.noise
         return self._with_least_noise(residual, data)
 
@@ -138,6 +149,26 @@ class Visibilities(Measurement):
         if residual.noise is None:
             return residual
         return replace(residual, noise=max(residual.noise, data.peak / self._range))
+
+
+def _without_points(
+    sky: SkyModel,
+    model: Array,
+    plane: tuple[float, float],
+    channels: tuple[Array, Array],
+    least: float,
+) -> tuple[Array, SkyModel, Points]:
+    """Return what else a model has, as an image and as components; and its points."""
+    is_point = sky.components["fwhm"] == 0
+    own, others = (replace(sky, components=sky.components[at]) for at in (is_point, ~is_point))
+    allowed = model != 0
+    rest = model - own.draw(own.at_sites(*plane), allowed, model.dtype)
+    if np.abs(rest[allowed]).sum() < least / 100:
+        rest = np.zeros_like(rest)
+    stencils = Stencils(own.points, allowed, len(allowed))
+    fluxes = np.array([own.at_sites(*channel) for channel in zip(*channels, strict=True)])
+    profiles = stencils.profiles[:, :, 0]
+    return rest, others, Points(own.points, stencils.corners, profiles, channels[0], fluxes)
 
 
 def within_plane(

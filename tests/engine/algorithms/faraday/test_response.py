@@ -1,0 +1,45 @@
+"""The quick response at the sites, against convolutions of whole planes."""
+
+import numpy as np
+import pytest
+
+from polclean import clean
+from polclean.engine.algorithms.spectral import solver
+from polclean.engine.algorithms.spectral.response import QuickResponse
+
+SIZE, HZ = 192, np.linspace(1e9, 1.5e9, 8)
+
+
+def psf_at(hz):
+    """A Gaussian with faint sidelobes at all distances. It is symmetric, and lopsided."""
+    y, x = np.ogrid[-SIZE:SIZE, -SIZE:SIZE]
+    r = np.hypot(y + 0.3 * x, 0.8 * x) * hz / 1.2e9
+    return (np.exp(-(r**2) / 8) + 2e-3 * np.cos(0.5 * x + 0.2 * y) * (r > 6)).astype(np.float32)
+
+
+@pytest.mark.parametrize("has_gaussians", [False, True])
+def test_it_is_exact_for_a_few_points_and_nearly_so_with_gaussians(monkeypatch, has_gaussians):
+    from scipy import ndimage, signal
+
+    rng, sky, errors = np.random.default_rng(0), np.zeros((SIZE, SIZE)), []
+    sky[40, 150] = 3.0 * has_gaussians
+    sky = ndimage.gaussian_filter(sky, 2.5)
+    sky[[100, 102, 150, 48], [30, 34, 120, 150]] += 1, 0.7, 0.5, 0.6
+    psfs = np.array([psf_at(hz) for hz in HZ])
+    dirty = np.array([signal.fftconvolve(psf, sky)[SIZE:, SIZE:][:SIZE, :SIZE] for psf in psfs])
+    dirty = dirty * np.exp(60j * (3e8 / HZ[:, None, None]) ** 2)
+    dirty += 3e-3 * rng.normal(size=(*dirty.shape, 2)) @ [1, 1j]
+
+    class Compared(QuickResponse):
+        def __call__(self, *arguments):
+            quick, exact = super().__call__(*arguments), self._design._convolved(*arguments)
+            if scale := np.abs(exact[0]).max():
+                error = max(np.abs(a - b).max(initial=0) for a, b in zip(quick, exact, strict=True))
+                errors.append((bool(self._islands), error / scale))
+            return quick
+
+    monkeypatch.setattr(solver, "QuickResponse", Compared)
+    scales = (0, 4, 8) if has_gaussians else (0,)
+    clean(dirty.astype(np.complex64), psfs, faraday=True, frequencies=HZ, scales=scales)
+    alike = [error for has_boxes, error in errors if has_boxes == has_gaussians]
+    assert len(alike) > 20 and np.median(alike) < (0.02 if has_gaussians else 1e-5)
