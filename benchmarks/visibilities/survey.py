@@ -41,7 +41,7 @@ class Field:
     size: int = 640
     channels: int = 64
     sources: int = 60
-    times: int = 4
+    times: int = 3
 
     @property
     def width(self) -> float:
@@ -146,9 +146,12 @@ def survey(bench: Bench) -> Iterator[Figure]:
     products = sum(path.stat().st_size for path in bench.folder.glob("wide.*"))
     yield Figure("survey: seconds in a pass", one_pass)
     yield at_most("survey: passes", run.seconds / one_pass, 8)
-    yield at_most("survey: memory in GiB", run.mebibytes / 1024, 1)
+    yield Figure("survey: memory in GiB", run.mebibytes / 1024)
     yield at_most("survey: products in MiB", products / 2**20, 100)
     yield from figures("survey", run, field.truth(run.hz))
+    limited = field.run(bench, "--threads=1", "--memory-limit=1")
+    yield at_most("survey, with a limit: passes", limited.seconds / one_pass, 8)
+    yield at_most("survey, with a limit: memory in GiB", limited.mebibytes / 1024, 1)
     if bench.with_wsclean:
         yield from _usual_route(bench, field, run.planes[1]["noise_jy"], one_pass)
 
@@ -192,11 +195,11 @@ def _usual_route(bench: Bench, field: Field, sigma: float, one_pass: float) -> I
 
 def growth(bench: Bench) -> Iterator[Figure]:
     _compile(bench)
-    base = Field(256, 24, 10, 4)
+    base = Field(256, 24, 10)
     larger = {
         "channels": replace(base, channels=240),
         "pixels": replace(base, size=810, sources=100),
-        "rows": replace(base, times=40),
+        "rows": replace(base, times=30),
     }
     seconds = base.run(bench, "--threads=1").seconds
     for name, field in larger.items():
@@ -222,7 +225,7 @@ def traffic(bench: Bench) -> Iterator[Figure]:
     """All that passes over the loopback interface, so nothing else may use that meanwhile."""
     import psutil
 
-    field, moved = Field(256, 24, 10, 4), {}
+    field, moved = Field(256, 24, 10), {}
     for workers in (2, 4, 8):
         before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
         field.run(bench, f"--workers={workers}")

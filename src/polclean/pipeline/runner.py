@@ -151,7 +151,15 @@ class _Cleaning:
             if isinstance(self.inputs, VisibilityInputs) and self.inputs.working:
                 settings = replace(settings, faraday_range=self.inputs.working.depths)
             spill = staging.scratch if shares.spills else None
-            job = Job(observations, settings, targets, spill, self.orders, checkpoints.folder)
+            job = Job(
+                observations,
+                settings,
+                targets,
+                spill,
+                self.orders,
+                checkpoints.folder,
+                shares.resident,
+            )
             work = Execution(job, shares, checkpoints, staging.scratch, self.reporter, deliver)
             with writing.ProductWriter(staging.new, observations, targets, self.names) as writer:
                 self._announce(targets, warnings)

@@ -69,6 +69,8 @@ class Job:
     orders: deprecated.Orders | None = None
     #: Where a joined clean keeps its checkpoints.
     saved: Path | None = None
+    #: With `scratch`, the bytes up to which a process still keeps them in memory.
+    resident: int = 0
     #: The components of Stokes I, once it is cleaned, whose spectrum those of P follow.
     total: SkyModel | None = None
     total_had_outlier: bool = False
@@ -84,7 +86,8 @@ class Job:
         started = time.perf_counter()
         loaded: list[Loaded] = []
         errors: dict[Plane, str] = {}
-        with FileStorage(self.scratch) if self.scratch else nullcontext(InMemory()) as storage:
+        file = FileStorage(self.scratch, self.resident) if self.scratch else None
+        with file or nullcontext(InMemory()) as storage:
             try:
                 each = self._load_each(planes, loaded, errors, relay)
                 results = self._deconvolve(each, planes, loaded, relay, storage)

@@ -32,6 +32,8 @@ class Resources:
     spills: bool = False
     #: What each process may take beyond its needs, to hold visibilities.
     spare: int = 0
+    #: Up to this size, a process that spills need not let go of anything.
+    resident: int = 0
 
     @property
     def warnings(self) -> list[str]:
@@ -93,7 +95,8 @@ def plan(settings: Settings, inputs: Inputs, tasks: int) -> Resources:
     )
     spills = shares and inputs.joined_bytes(settings, itemsize) > room
     # Half, so that what malloc keeps of freed arrays stays within the limit too.
-    return Resources(workers, threads, need, spills, max(0, room) // workers // 2)
+    spare = max(0, room) // workers // 2
+    return Resources(workers, threads, need, spills, spare, base + spare * workers)
 
 
 def _useful_workers(settings: Settings, inputs: Inputs) -> int:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 from numpy.typing import DTypeLike
 
 from polclean.engine.interface import Array
@@ -26,7 +27,9 @@ _SMALLEST_MAPPING = 2**26
 class FileStorage:
     """The engine's `Storage`, in a file without a name, which goes when the process does."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, resident: int = 0) -> None:
+        """Nothing is let go while the process has fewer than `resident` bytes in memory."""
+        self._resident, self._process = resident, psutil.Process()
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         self._mappings: list[mmap.mmap] = []
         self._start = self._used = self._end = 0
@@ -66,7 +69,7 @@ class FileStorage:
         return self._mappings[-1], offset
 
     def release(self) -> None:
-        if hasattr(mmap, "MADV_DONTNEED"):
+        if hasattr(mmap, "MADV_DONTNEED") and self._process.memory_info().rss > self._resident:
             for mapping in self._mappings:
                 mapping.madvise(mmap.MADV_DONTNEED)  # Shared pages keep their data, in the file.
 

@@ -39,6 +39,8 @@ _MOST_NSIGMA = 5.0
 #: Noise changes the joined power of N channels by about 2√N σ². Neighbouring scales differ by a
 #: tenth of a source's power, so they are told apart at 5σ if that power is this many √N σ².
 _BRIGHT = 100.0
+#: A provisional fit ends within this factor of its last level.
+_NEARLY = 2.0
 #: A start model stands for its components if they differ by this many σ in all.
 _ROUNDING = 0.3
 
@@ -152,7 +154,7 @@ class SpectralFit(Descent):
     @property
     def _is_enough(self) -> bool:
         """A model that a major cycle will correct need not settle."""
-        return self._is_provisional and self._previous <= self._lowest * self.divergence
+        return self._is_provisional and self._previous <= _NEARLY * self._lowest
 
     def is_done(self, peak: Peak) -> bool:
         is_steady = self._is_idle and self._previous <= self._level
