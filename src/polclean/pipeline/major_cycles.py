@@ -32,6 +32,8 @@ from polclean.visibilities import Residual
 #: Fits from nothing go on until this many have not brought the prediction error below this part of
 #: its lowest. They need not converge, so later cycles add to the model.
 _REFIT_CHANCES, _REFIT_PROGRESS = 2, 0.8
+#: An image of more power than this has extended emission, whose errors do not add up so.
+_MOST_CROWDING = 10.0
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ class Group:
         self._chances, self._lowest_error = _REFIT_CHANCES * cycling.refits, math.inf
         self._is_guarded = settings.edge_guard
         error = max(map(measurement.psf_error, planes))
+        error *= self._crowding() if settings.faraday else 1
         averaged = len(planes) if settings.faraday else 1
         self.control = MajorCycleController(
             settings, self._state(), error, cycling.limits, math.sqrt(averaged)
@@ -207,6 +210,16 @@ class Group:
             "surprise_jy": [state.prediction_error for state in states],
         }
         return {"major_cycles": len(states), "major_history": history}
+
+    def _crowding(self) -> float:
+        """The errors of all sources add up, to this many times those of the brightest."""
+        plane = self.planes[len(self.planes) // 2]
+        image, psf = self.channels[plane].residual.image, self._measurement.observation(plane).psf
+        if not isinstance(psf, np.ndarray) or not (peak := peak_of(image)) > 0:
+            return 1.0
+        noise = (self.channels[plane].residual.noise or 0.0) ** 2 * (1 + np.iscomplexobj(image))
+        power = np.nanmean(np.abs(image[::3] / peak) ** 2) - noise / peak**2
+        return math.sqrt(np.clip(power / np.mean(np.abs(psf[::3]) ** 2), 1, _MOST_CROWDING**2))
 
     def _take_up(self, saved: Checkpoint) -> None:
         self.known, storage = replace(self.known, start=saved.sky), self._cycling.storage

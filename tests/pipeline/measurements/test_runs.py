@@ -269,7 +269,7 @@ def test_a_worker_can_pass_on_its_job_as_it_came(cube, monkeypatch):
 
     monkeypatch.setattr(Execution, "_here", as_a_worker)
     run(cube, algorithm="clark")
-    assert len(copies) > 5 and len(set(copies)) == 1
+    assert len(copies) == 2 and len(set(copies)) == 1
 
 
 def test_the_saved_model_is_the_models_prediction_and_is_no_change_to_the_run(tmp_path):

@@ -13,7 +13,6 @@ from polclean.engine.instrument.convolution import Convolver, padded_shape
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
-from polclean.engine.storage import stored
 from polclean.engine.workspace import RESPONSE, Workspace
 
 Box = tuple[slice, slice]
@@ -29,11 +28,8 @@ _LEFT_OUT = 0.3
 
 class Islands:
     def __init__(self, psf: Psf, boxes: list[Box], like: Array, workspace: Workspace) -> None:
-        self._boxes, self._workspace = sorted(boxes, key=_padded, reverse=True), workspace
-        self._transforms = {
-            shape: stored(_transform(psf, shape), workspace.storage)
-            for shape in set(map(_padded, boxes))
-        }
+        self._boxes, self._workspace = sorted(boxes, key=padded, reverse=True), workspace
+        self._transforms = {shape: _transform(psf, shape) for shape in set(map(padded, boxes))}
         self._out = workspace.scratch(RESPONSE, like.shape, like.dtype)
         self._out.fill(0)
 
@@ -60,13 +56,13 @@ class Islands:
         def some(start: int, stop: int) -> None:
             for box in self._boxes[start:stop]:
                 ny, nx = drawn[box].shape
-                padded = np.zeros(_padded(box), drawn.dtype)
-                padded[:ny, :nx] = drawn[box]
-                fft.c2c(padded[:ny], axes=(1,), out=padded[:ny])
-                fft.c2c(padded, axes=(0,), out=padded)
-                padded *= self._transforms[padded.shape]
-                fft.c2c(padded, axes=(0,), forward=False, out=padded)
-                self._out[box] = fft.c2c(padded[:ny], axes=(1,), forward=False)[:, :nx]
+                whole = np.zeros(padded(box), drawn.dtype)
+                whole[:ny, :nx] = drawn[box]
+                fft.c2c(whole[:ny], axes=(1,), out=whole[:ny])
+                fft.c2c(whole, axes=(0,), out=whole)
+                whole *= self._transforms[whole.shape]
+                fft.c2c(whole, axes=(0,), forward=False, out=whole)
+                self._out[box] = fft.c2c(whole[:ny], axes=(1,), forward=False)[:, :nx]
 
         self._workspace.spread(some, len(self._boxes), 8)
         return self._out
@@ -93,10 +89,10 @@ def are_apart(parts: float, mean_square: float) -> bool:
 
 def cost(boxes: list[Box]) -> int:
     """In pixels of an FFT."""
-    return sum(math.prod(_padded(box)) + _HANDLING for box in boxes)
+    return sum(math.prod(padded(box)) + _HANDLING for box in boxes)
 
 
-def _padded(box: Box) -> tuple[int, ...]:
+def padded(box: Box) -> tuple[int, ...]:
     return tuple(int(fft.good_size(2 * (along.stop - along.start) - 1)) for along in box)
 
 

@@ -48,10 +48,6 @@ class Stencils:
     size = 2 * _REACH
 
     @property
-    def middles(self) -> Array:
-        return self.corners + _REACH
-
-    @property
     def profiles(self) -> Array:
         """[point, axis, (value, derivative), pixel]."""
         return np.stack([self._taps, self._slopes], 2)

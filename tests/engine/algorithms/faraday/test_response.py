@@ -31,15 +31,15 @@ def test_it_is_exact_for_a_few_points_and_nearly_so_with_gaussians(monkeypatch, 
     dirty += 3e-3 * rng.normal(size=(*dirty.shape, 2)) @ [1, 1j]
 
     class Compared(QuickResponse):
-        def __call__(self, *arguments):
-            quick, exact = super().__call__(*arguments), self._design._convolved(*arguments)
-            if scale := np.abs(exact[0]).max():
-                error = max(np.abs(a - b).max(initial=0) for a, b in zip(quick, exact, strict=True))
-                errors.append((bool(self._islands), error / scale))
-            return quick
+        def __init__(self, channels, design, boxes, pairs):
+            super().__init__(channels, design, boxes, pairs)
+            flux = rng.normal(size=(design.atoms, 2 * len(design.batches[1])))
+            flux = flux.astype(np.float32).view(np.complex64)
+            quick, exact = self(1, flux), design.convolved(1, flux)
+            errors.append((bool(boxes), np.abs(quick - exact).max() / np.abs(exact).max()))
 
     monkeypatch.setattr(solver, "QuickResponse", Compared)
     scales = (0, 4, 8) if has_gaussians else (0,)
     clean(dirty.astype(np.complex64), psfs, faraday=True, frequencies=HZ, scales=scales)
     alike = [error for has_boxes, error in errors if has_boxes == has_gaussians]
-    assert len(alike) > 20 and np.median(alike) < (0.02 if has_gaussians else 1e-5)
+    assert len(alike) > 2 and max(alike) < (0.02 if has_gaussians else 1e-5)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
+from threadpoolctl import ThreadpoolController
 
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
@@ -41,8 +43,7 @@ class Synthesis:
         self._least = int(sizes.min())
         depths = band.step * np.arange(self._least, sizes.max() + 1)
         spectra = band.spectra(depths, origin) / band.sensitivity(depths, weights)[:, None]
-        padded = np.pad(spectra, [(0, len(depths) % 2), (0, -spectra.shape[1] % 4)])
-        self._cos, self._sin = padded.real.astype(real), padded.imag.astype(real)
+        self._table = np.concatenate([spectra.real, spectra.imag]).astype(real)
 
     def spectra(self, values: Array) -> Array:
         """F as [depth, line of sight], of weighted values [channel, line of sight]."""
@@ -55,12 +56,13 @@ class Synthesis:
     def peaks(self, values: Array, workspace: Workspace) -> tuple[Array, Array]:
         """The highest |F| on each line of sight, and its place on the grid, between the steps."""
         count = values.shape[1]
-        heights, places = np.empty(count, self._cos.dtype), np.empty(count, np.float32)
+        heights, places = np.empty(count, self._table.dtype), np.empty(count, np.float32)
 
         def find(start: int, stop: int) -> None:
             _summits(self._chunk(values, start), heights[start:stop], places[start:stop])
 
-        workspace.spread(find, count, self._step)
+        with _blas().limit(limits=1):  # The workspace has the threads.
+            workspace.spread(find, count, self._step)
         return heights, places
 
     def scatter(self, values: Array) -> float:
@@ -68,11 +70,15 @@ class Synthesis:
         return robust_sigma(power_of(self.spectra(values)).ravel(), 2) if values.size else 0.0
 
     def _chunk(self, values: Array, start: int) -> Array:
-        real, stop = self._cos.dtype, min(start + self._step, values.shape[1])
-        out = np.empty((len(self._band.depths), stop - start), values.dtype)
-        tables = self._cos, self._sin, self._least, self._band.first
-        _transform(values.view(real), 2 * start, *tables, out.view(real))
+        real, part = self._table.dtype, values[:, start : start + self._step]
+        out = np.empty((len(self._band.depths), part.shape[1]), values.dtype)
+        _combine(self._table @ part.view(real), self._least, self._band.first, out.view(real))
         return out
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def highest(
@@ -109,42 +115,14 @@ def blocks(
 
 
 @kernel
-def _transform(
-    values: Array, start: int, cos: Array, sin: Array, least: int, first: int, out: Array
-) -> None:
-    """F(±φ) = Σ X cos ∓ i Σ X sin, for four channels and two sizes of φ at a time."""
-    width = out.shape[1]
-    chunk = np.zeros((cos.shape[1], width), cos.dtype)
-    for c in range(len(values)):
-        source, target = values[c, start:], chunk[c]
-        for x in range(width):
-            target[x] = source[x]
-    even, odd = np.empty(width, cos.dtype), np.empty(width, cos.dtype)
-    next_even, next_odd = np.empty(width, cos.dtype), np.empty(width, cos.dtype)
-    for m in range(0, len(cos), 2):
-        for x in range(width):
-            even[x] = odd[x] = next_even[x] = next_odd[x] = 0
-        for c in range(0, len(chunk), 4):
-            a0, a1, a2, a3 = cos[m, c], cos[m, c + 1], cos[m, c + 2], cos[m, c + 3]
-            b0, b1, b2, b3 = sin[m, c], sin[m, c + 1], sin[m, c + 2], sin[m, c + 3]
-            n = m + 1
-            c0, c1, c2, c3 = cos[n, c], cos[n, c + 1], cos[n, c + 2], cos[n, c + 3]
-            d0, d1, d2, d3 = sin[n, c], sin[n, c + 1], sin[n, c + 2], sin[n, c + 3]
-            x0, x1, x2, x3 = chunk[c], chunk[c + 1], chunk[c + 2], chunk[c + 3]
-            for x in range(width):
-                v0, v1, v2, v3 = x0[x], x1[x], x2[x], x3[x]
-                even[x] += a0 * v0 + a1 * v1 + a2 * v2 + a3 * v3
-                odd[x] += b0 * v0 + b1 * v1 + b2 * v2 + b3 * v3
-                next_even[x] += c0 * v0 + c1 * v1 + c2 * v2 + c3 * v3
-                next_odd[x] += d0 * v0 + d1 * v1 + d2 * v2 + d3 * v3
-        for size, with_cos, with_sin in ((m, even, odd), (m + 1, next_even, next_odd)):
-            for side in (1, -1):
-                row = side * (least + size) - first
-                if 0 <= row < len(out):
-                    target, sign = out[row], cos.dtype.type(side)
-                    for x in range(width // 2):
-                        target[2 * x] = with_cos[2 * x] + sign * with_sin[2 * x + 1]
-                        target[2 * x + 1] = with_cos[2 * x + 1] - sign * with_sin[2 * x]
+def _combine(sums: Array, least: int, first: int, out: Array) -> None:
+    """F(±φ) = Σ X cos ∓ i Σ X sin. `sums` has those with the cosines, and then the others."""
+    for row in range(len(out)):
+        size, sign = abs(first + row) - least, sums.dtype.type(1 if first + row > 0 else -1)
+        target, with_cos, with_sin = out[row], sums[size], sums[len(sums) // 2 + size]
+        for x in range(len(target) // 2):
+            target[2 * x] = with_cos[2 * x] + sign * with_sin[2 * x + 1]
+            target[2 * x + 1] = with_cos[2 * x + 1] - sign * with_sin[2 * x]
 
 
 @kernel

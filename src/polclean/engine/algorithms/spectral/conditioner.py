@@ -11,8 +11,6 @@ from polclean.engine.jit import kernel
 
 #: The most depths of one site that are taken together.
 _LARGEST_BLOCK = 16
-#: Channels from which it is judged how much the components overlap.
-_ROUGH_CHANNELS = 6
 #: Keeps a block's inverse finite, however bright the source.
 _RIDGE = 1e-3
 
@@ -34,8 +32,7 @@ class Conditioner:
         # A lone component takes this share of its residual. Overlapping ones divide it.
         share = np.zeros(len(design.sites), complex)
         share[self._free] = variance / (1 + variance)
-        every = len(channels.weights) // _ROUGH_CHANNELS | 1
-        crowd = design.apply(share, every) if channels.band else design.apply_by_term(share)
+        crowd = design.apply(share, rough=True) if channels.band else design.apply_by_term(share)
         crowd, share = np.abs(crowd)[self._free], share.real[self._free]
         #: How many free parameters the components amount to.
         self.count = float((share / np.maximum(crowd, 1)).sum())

@@ -3,7 +3,7 @@
 G draws the sites, S gives them their spectra, and w and B are a channel's weight and PSF.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,19 +12,24 @@ from polclean.engine.algorithms.fit.points import crowding
 from polclean.engine.algorithms.spectral.prior import PointSites, SpectralPoints, SpectralPrior
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
-from polclean.engine.jit import kernel
+from polclean.engine.jit import LANES, kernel
 from polclean.engine.plane import PlaneState
 from polclean.engine.sky.components import Drawable
 from polclean.engine.sky.interpolation import Dipoles
 
 #: A point's move is taken as linear up to this many standard deviations of the main lobe.
 _TRUSTED = 0.5
-#: An image at the sites, and as [point, (y, x)] its slopes at the points.
-Seen = tuple[Array, Array]
+#: Channels that are worked on together. Their fluxes fill a vector.
+BATCH = LANES // 2
+#: Takes a batch's number, and the atoms' fluxes as [atom, channel]. Returns Gᴴ B G of them.
+Response = Callable[[int, Array], Array]
 
 
 class Design:
-    """The components as the priors have them now. A channel is known by its index in the search."""
+    """The components as the priors have them now. A channel is known by its index in the search.
+
+    The *atoms* are the sites, then the points' dipoles in y, and then those in x.
+    """
 
     def __init__(self, channels: Channels, priors: Sequence[SpectralPrior]) -> None:
         self._channels, basis = channels, channels.basis
@@ -35,112 +40,131 @@ class Design:
             first.stencils if isinstance(first, PointSites) and len(priors[0].pixels) else None
         )
         #: It takes the place of Gᴴ B G, by convolutions of whole planes.
-        self.quick: Callable[[int, PlaneState, Array, Array | None], Seen] | None = None
+        self.quick: Response | None = None
+        order = np.argsort(basis.hz)
+        middle, others = order[[len(order) // 2]], np.delete(order, len(order) // 2)
+        step = -(-len(others) // BATCH)
+        #: The middle channel, and then sets that each span the band.
+        self.batches = [middle, *(others[(n + step // 2) % step :: step] for n in range(step))]
         self._pixels = [(prior.scale.depths.layer, prior.pixels) for prior in priors]
         self._bounds = np.cumsum([len(prior.pixels) for prior in priors])
         ends = zip(priors, self._bounds, strict=True)
+        self.points = len(self.stencils.corners) if self.stencils else 0
+        self.atoms = int(self._bounds[-1]) + 2 * self.points
         #: Each component's site, counted over all scales, and the index of its spectrum.
         self.sites = np.concatenate([one.site_of + end - len(one.pixels) for one, end in ends])
         self.indices = np.concatenate([prior.indices for prior in priors])
         flux = [1 / prior.scale.usual_attenuation for prior in priors]
         self._flux = np.repeat(flux, [len(prior.indices) for prior in priors])
         used, self._rows = np.unique(self.indices, return_inverse=True)
-        self._spectra = np.ascontiguousarray(basis.spectra(used).T)
+        self._spectra = basis.spectra(used)
         #: [site, 3]: the logarithm of each envelope, as a polynomial in ln(ν/ν0).
         self._envelopes: Array | None = None
         if parts := [prior.envelopes for prior in priors if prior.envelopes is not None]:
             self._envelopes = with_unit_rms(np.concatenate(parts), channels)
 
-    def _envelope(self, index: int) -> Array | float:
+    def _envelope(self, own: Array) -> Array | float:
         if self._envelopes is None:
             return 1.0
-        x = self._channels.basis.logs[index]
-        first, alpha, curvature = self._envelopes.T
-        return np.exp(first + x * (alpha + x * curvature))
+        return np.exp(self._envelopes @ self._channels.basis.logs[own] ** np.arange(3)[:, None])
 
-    def fluxes(self, amplitudes: Array, index: int) -> Array:
-        """S a: each site's flux in one channel, in the channels' unit."""
-        flux = np.zeros(self._bounds[-1], complex)
-        _to_channel(amplitudes, self._flux, self.sites, self._rows, self._spectra[index], flux)
-        return flux * self._envelope(index)
+    def fluxes(self, amplitudes: Array, own: Array) -> Array:
+        """S a as [site, channel], for these channels and in the channels' unit."""
+        flux = np.zeros((self._bounds[-1], len(own)), complex)
+        spectra = self._spectra.take(own, axis=1)
+        _to_channels(amplitudes, self._flux, self.sites, self._rows, spectra, flux)
+        return flux if self._envelopes is None else flux * self._envelope(own)
 
     def sources(self, amplitudes: Array, index: int) -> list[Drawable]:
-        """G S a."""
-        return self.drawn(self._in_plane(self.fluxes(amplitudes, index), index), None, index)
+        """G S a, in the plane's own unit."""
+        plane, flux = (
+            self._channels.search.planes[index],
+            self.fluxes(amplitudes, np.array([index])),
+        )
+        return self._drawn(
+            (flux[:, 0] * (self._channels.unit / plane.unit)).astype(plane.dtype), index
+        )
 
-    def _in_plane(self, values: Array, index: int) -> Array:
-        plane = self._channels.search.planes[index]
-        return (values * (self._channels.unit / plane.unit)).astype(plane.dtype)
-
-    def drawn(self, flux: Array, moments: Array | None, index: int) -> list[Drawable]:
-        """The sites with these fluxes, and the points' dipoles, in the plane's own unit."""
-        plane = self._channels.search.planes[index]
-        pairs = zip(self.parts, np.split(flux, self._bounds), strict=False)
+    def _drawn(self, flux: Array, index: int) -> list[Drawable]:
+        plane, (*parts, dipoles) = self._channels.search.planes[index], np.split(flux, self._bounds)
+        pairs = zip(self.parts, parts, strict=True)
         sources = [sites.source(part, plane, index) for sites, part in pairs if len(part)]
-        if self.stencils and moments is not None:
-            sources.append(Dipoles(self.stencils, moments, plane.allowed))
+        if self.stencils and dipoles.any():
+            sources.append(Dipoles(self.stencils, dipoles.reshape(2, -1).T, plane.allowed))
         return sources
 
-    def read(self, image: Array, plane: PlaneState) -> Seen:
-        values = np.concatenate([sites.read(image, plane) for sites in self.parts])
-        if not self.stencils:
-            return values, np.zeros((0, 2), values.dtype)
-        return values, self.stencils.gradient(image, plane.allowed)
+    def _read(self, image: Array, plane: PlaneState) -> Array:
+        slopes = self.stencils.gradient(image, plane.allowed).T if self.stencils else ()
+        return np.concatenate([*(sites.read(image, plane) for sites in self.parts), *slopes])
 
-    def _convolved(self, index: int, plane: PlaneState, flux: Array, moments: Array | None) -> Seen:
-        return self.read(plane.respond(self.drawn(flux, moments, index)), plane)
+    def _planes(self, batch: int) -> Iterator[tuple[int, PlaneState]]:
+        search = self._channels.search
+        for index in self.batches[batch].tolist():
+            yield index, search.planes[index]
+            search.workspace.storage.release()
 
-    def shares(self, index: int) -> Array:
-        """w: one channel's part of the weight at each site."""
-        return np.concatenate([layer.share_of(index, pixels) for layer, pixels in self._pixels])
+    def convolved(self, batch: int, flux: Array) -> Array:
+        """The exact `Response`."""
+        pairs = zip(self._planes(batch), np.ascontiguousarray(flux.T), strict=True)
+        seen = [self._read(one.respond(self._drawn(own, n)), one) for (n, one), own in pairs]
+        return np.stack(seen, 1)
 
-    def correlate(
-        self,
-        seen: Callable[[int, PlaneState], Seen],
-        every: int = 1,
-        shifts: "Shifts | None" = None,
-    ) -> Array:
-        """Σ w Sᴴ of what is `seen`, over all channels, or from every so many of them.
+    def _shares(self, own: Array) -> Array:
+        """w: these channels' parts of the weight, at each site or at all."""
+        if all(len(layer.allowed) == 1 for layer, _ in self._pixels):
+            return self._channels.weights[None, own]
+        shares = [[layer.share_of(n, pixels) for n in own] for layer, pixels in self._pixels]
+        return np.concatenate(shares, axis=1).T
 
-        With `shifts`, theirs follow the components'.
-        """
-        channels, count = self._channels, len(self.sites)
-        total = np.zeros(count + (0 if shifts is None else len(shifts.shares)), complex)
-        taken = np.argsort(np.argsort(-channels.basis.hz)) % every == every // 2
-        for index, plane in enumerate(channels.search.each()):
-            if taken[index]:
-                values, slopes = seen(index, plane)
-                shares = self.shares(index) * (plane.unit / channels.unit)
-                values = values * (shares * self._envelope(index))
-                _from_channel(values, self.sites, self._rows, self._spectra[index], total)
-                if shifts:
-                    total[count:] += shares[: len(total) - count] * shifts.read(slopes, index)
-        if channels.basis.dof == 1:
-            total[:count].imag = 0
-        total[:count] *= self._flux
-        return total / channels.weights[taken].sum()
+    def _correlate(self, seen: Array, batch: int, shifts: "Shifts | None") -> Array:
+        """Σ w Sᴴ of what a batch has `seen` at the atoms. The shifts follow the components."""
+        own, total = self.batches[batch], np.zeros(len(self.sites), complex)
+        shares, (values, slopes) = self._shares(own), np.split(seen, self._bounds[-1:])
+        values = np.ascontiguousarray(values * (shares * self._envelope(own)))
+        _from_channels(values, self.sites, self._rows, self._spectra.take(own, axis=1), total)
+        total = (total if self._channels.basis.dof == 2 else total.real) * self._flux
+        moves = shifts.read(slopes, shares[: self.points], own) if shifts else np.empty(0)
+        return np.concatenate([total, moves]).astype(complex)
 
-    def apply(self, unknowns: Array, every: int = 1, shifts: "Shifts | None" = None) -> Array:
-        """Σ w Sᴴ Gᴴ B G S a."""
-        amplitudes, moves = np.split(unknowns, [len(self.sites)])
+    def gradient(self, shifts: "Shifts") -> Array:
+        """Σ w Sᴴ Gᴴ of the residuals."""
 
-        def respond(index: int, plane: PlaneState) -> Seen:
-            flux = self._in_plane(self.fluxes(amplitudes, index), index)
-            moments = self._in_plane(shifts.moments(moves, index), index) if shifts else None
-            return (self.quick or self._convolved)(index, plane, flux, moments)
+        def of(batch: int) -> Array:
+            planes, unit = self._planes(batch), self._channels.unit
+            seen = [self._read(one.residual, one) * (one.unit / unit) for _, one in planes]
+            return self._correlate(np.stack(seen, 1), batch, shifts)
 
-        return self.correlate(respond, every, shifts)
+        return np.sum([of(batch) for batch in range(len(self.batches))], axis=0)
+
+    def apply(self, unknowns: Array, shifts: "Shifts | None" = None, rough: bool = False) -> Array:
+        """Σ w Sᴴ Gᴴ B G S a. If `rough`, from one batch."""
+        channels, (amplitudes, moves) = self._channels, np.split(unknowns, [len(self.sites)])
+        batches = [1] if rough else range(len(self.batches))
+        parts = np.empty((len(batches), len(unknowns)), complex)
+
+        def of(number: int, _: int) -> None:
+            own = self.batches[batch := batches[number]]
+            flux = np.zeros((self.atoms, len(own)), channels.search.typical.dtype)
+            flux[: self._bounds[-1]] = self.fluxes(amplitudes, own)
+            if shifts:
+                flux[self._bounds[-1] :] = shifts.moments(moves, own)
+            seen = (self.quick or self.convolved)(batch, flux)
+            parts[number] = self._correlate(seen, batch, shifts)
+
+        if self.quick:
+            channels.search.workspace.spread(of, len(batches), 1)
+        else:  # A convolution has its own threads, and shared scratch memory.
+            for number in range(len(batches)):
+                of(number, number + 1)
+        return parts.sum(axis=0) / sum(channels.weights[self.batches[n]].sum() for n in batches)
 
     def apply_by_term(self, amplitudes: Array) -> Array:
         """Like `apply`, if the spectra did not meet, and all had the middle channel's PSF."""
-        channels, seen = self._channels, np.zeros(len(self.sites), complex)
-        middle = np.argsort(channels.basis.hz)[len(channels.weights) // 2]
-        plane = channels.search.planes[middle]
+        seen = np.zeros(len(self.sites), complex)
         for own in (self.indices == term for term in np.unique(self.indices)):
-            flux = np.zeros(self._bounds[-1], plane.dtype)
-            flux[self.sites[own]] = (amplitudes * self._flux)[own]
-            values, _ = (self.quick or self._convolved)(middle, plane, flux, None)
-            seen[own] = values[self.sites[own]]
+            flux = np.zeros((self.atoms, 1), self._channels.search.typical.dtype)
+            flux[self.sites[own], 0] = (amplitudes * self._flux)[own]
+            seen[own] = (self.quick or self.convolved)(0, flux)[self.sites[own], 0]
         return seen * self._flux
 
 
@@ -159,12 +183,14 @@ class Shifts:
         amplitudes: Array,
         sigma: float,
     ) -> None:
-        count = len(points.pixels) if points else 0
-        own = range(len(channels.search.planes))
-        self._spectra = np.array([design.fluxes(amplitudes, index)[:count] for index in own])
-        power = channels.weights @ np.abs(self._spectra) ** 2
+        count = design.points
+        #: [point, channel].
+        self._spectra = np.empty((count, len(channels.weights)), complex)
+        for own in design.batches:
+            self._spectra[:, own] = design.fluxes(amplitudes, own)[:count]
+        power = np.abs(self._spectra) ** 2 @ channels.weights
         self._sizes = np.sqrt(power) + 1e-6 * sigma
-        self._spectra /= self._sizes
+        self._spectra /= self._sizes[:, None]
         #: In σ², and the part of its gradient that each move takes.
         self.variance = (_TRUSTED * self._sizes / sigma) ** 2
         self.shares, self._from_lobe = np.zeros(count), np.eye(2)
@@ -175,18 +201,21 @@ class Shifts:
             self.shares = design.stencils.is_free * (power > 0) / (crowd + 1 / self.variance)
 
     def __bool__(self) -> bool:
-        return bool(self.shares.any())
+        return len(self.shares) > 0
 
     def in_pixels(self, moves: Array) -> Array:
         """[point, (y, x)], no further than the linear change is trusted."""
         steps = moves / self._sizes
         return self._to_pixels(steps / np.maximum(np.abs(steps) / _TRUSTED, 1))
 
-    def moments(self, moves: Array, index: int) -> Array:
-        return self._to_pixels(moves) * self._spectra[index][:, None]
+    def moments(self, moves: Array, own: Array) -> Array:
+        """The dipoles' fluxes in these channels."""
+        return (self._to_pixels(moves).T[..., None] * self._spectra[:, own]).reshape(-1, len(own))
 
-    def read(self, slopes: Array, index: int) -> Array:
-        y, x = ((self._spectra[index].conj()[:, None] * slopes).real @ self._from_lobe).T
+    def read(self, slopes: Array, shares: Array, own: Array) -> Array:
+        """The adjoint of `moments`, with the channels' `shares` of the weight."""
+        seen = slopes.reshape(2, -1, len(own)) * self._spectra[:, own].conj()
+        y, x = ((seen.real * shares).sum(axis=2).T @ self._from_lobe).T
         return y + 1j * x
 
     def _to_pixels(self, moves: Array) -> Array:
@@ -195,9 +224,10 @@ class Shifts:
 
 def rms_fluxes(channels: Channels, design: Design, amplitudes: Array) -> Array:
     """Each site's over the band."""
-    weights = enumerate(channels.weights)
-    power = sum(weight * np.abs(design.fluxes(amplitudes, index)) ** 2 for index, weight in weights)
-    return np.sqrt(power)
+    weights, batches = channels.weights, design.batches
+    return np.sqrt(
+        sum(np.abs(design.fluxes(amplitudes, own)) ** 2 @ weights[own] for own in batches)
+    )
 
 
 def with_unit_rms(envelopes: Array, channels: Channels) -> Array:
@@ -225,14 +255,19 @@ class InChannel:
 
 
 @kernel
-def _to_channel(
-    amplitudes: Array, flux: Array, sites: Array, rows: Array, spectrum: Array, out: Array
+def _to_channels(
+    amplitudes: Array, flux: Array, sites: Array, rows: Array, spectra: Array, out: Array
 ) -> None:
     for i in range(len(sites)):
-        out[sites[i]] += flux[i] * amplitudes[i] * spectrum[rows[i]]
+        factor, spectrum, target = flux[i] * amplitudes[i], spectra[rows[i]], out[sites[i]]
+        for c in range(len(target)):
+            target[c] += factor * spectrum[c]
 
 
 @kernel
-def _from_channel(values: Array, sites: Array, rows: Array, spectrum: Array, out: Array) -> None:
+def _from_channels(values: Array, sites: Array, rows: Array, spectra: Array, out: Array) -> None:
     for i in range(len(sites)):
-        out[i] += values[sites[i]] * spectrum[rows[i]].conjugate()
+        spectrum, source, total = spectra[rows[i]], values[sites[i]], 0j
+        for c in range(len(source)):
+            total += source[c] * spectrum[c].conjugate()
+        out[i] = total

@@ -48,7 +48,7 @@ _ROUNDING = 0.3
 class SpectralFit(Descent):
     """The fit of all channels at once, in which a component has one amplitude for them all."""
 
-    settling = 5
+    settling = 2
 
     def __init__(
         self, channels: Channels, tuning: Tuning, scales: Sequence[Scale], known: KnownSky

@@ -10,36 +10,37 @@ import math
 import numpy as np
 
 from polclean.engine.algorithms.fit.points import tree_of
-from polclean.engine.algorithms.spectral.design import Design, Seen
-from polclean.engine.algorithms.spectral.prior import GaussianSites
+from polclean.engine.algorithms.spectral.boxes import Boxes, homes, patches_of
+from polclean.engine.algorithms.spectral.design import Design
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.instrument import islands
 from polclean.engine.instrument.convolution import padded_shape
-from polclean.engine.instrument.islands import Box, Islands
+from polclean.engine.instrument.islands import Box
 from polclean.engine.interface import Array
 from polclean.engine.jit import kernel
-from polclean.engine.plane import PlaneState
+from polclean.engine.sky.interpolation import Stencils
 
 #: So many pairs of points, the nearest, cost a small part of a convolution of this many pixels.
 _PIXELS_PER_PAIR = 1000
 #: Pairs within this many beams always count.
 _NEAR = 8
-#: Boxes are used if their FFTs have at most this part of the pixels of the image's own.
-_SAVING = 0.5
+#: Boxes are used if all their FFTs are no larger than the image's, and none is larger than this.
+_MOST_PIXELS = 1 << 20
+#: And if their atoms have at most this many pixels in all.
+_MOST_PATCHES = 1 << 22
 
 
 class QuickResponse:
+    """A `design.Response`."""
+
     def __init__(self, channels: Channels, design: Design, boxes: list[Box], pairs: Array) -> None:
-        self._design, search = design, channels.search
-        self._islands = [
-            Islands(plane.psf, boxes, plane.residual, search.workspace)
-            for plane in (search.each() if boxes else ())
-        ]
-        self._pairs, self._is_boxed = pairs, np.zeros(0, bool)
+        search, self._batches, self._pairs = channels.search, design.batches, pairs
+        self._boxes = Boxes(search, design, boxes) if boxes else None
+        #: The atoms of each point.
+        self._atoms = np.arange(design.points)[:, None] + design.atoms * np.array([0, 1, 1])
+        self._atoms -= design.points * np.array([0, 2, 1])
         if stencils := design.stencils:
-            homes = _homes(design, boxes)
-            self._is_boxed = homes >= 0
-            first, second = homes[pairs.T]
+            first, second = homes(next(patches_of(design)), boxes, search.shape)[pairs.T]
             self._pairs = pairs = pairs[(first != second) | (first < 0)]
             offsets = stencils.corners[pairs[:, 0]] - stencils.corners[pairs[:, 1]]
             lags = _lags(stencils.profiles, pairs).astype(search.real)
@@ -58,46 +59,36 @@ class QuickResponse:
         whole = math.prod(padded_shape(search.shape, search.typical.psf.reach))
         side = islands.tile_side(psf)
         tiles = np.zeros([-(-n // side) for n in search.shape], bool)
-        for sites in design.parts:
-            if isinstance(sites, GaussianSites) and sites.scale.smoother:
-                reach = len(sites.scale.smoother.taps) // 2
-                _mark(tiles, np.column_stack([sites.y, sites.x]) * sites.scale.step, reach, side)
-        places = design.stencils.middles if design.stencils else np.empty((0, 2), np.intp)
+        patches = list(patches_of(design))
+        for corners, profiles, _ in patches[1:-2] if design.stencils else patches:
+            _mark(tiles, corners, profiles.shape[1], side)
+        places = design.stencils.corners if design.stencils else np.empty((0, 2), np.intp)
         pairs, are_all = _pairs(places, whole // _PIXELS_PER_PAIR, _NEAR * psf.lobe_width)
         parts = len(places) + np.count_nonzero(tiles) * (side / psf.lobe_width) ** 2
         is_exact = are_all and not tiles.any()
-        # The channels' far sidelobes differ, and so they average out.
-        mean_square = search.typical.psf.mean_square / math.sqrt(search.count)
+        mean_square = search.typical.psf.mean_square * channels.coherence / search.count
         if not (is_exact or islands.are_apart(parts, mean_square)):
-            _mark(tiles, places, design.stencils.size // 2 if design.stencils else 0, side)
+            _mark(tiles, places, Stencils.size, side)
             y, x = np.nonzero(tiles)
             tiles[y.min() : y.max() + 1, x.min() : x.max() + 1] = True
         boxes = islands.boxes_of(tiles, side, search.shape)
-        return (
-            cls(channels, design, boxes, pairs) if islands.cost(boxes) <= _SAVING * whole else None
-        )
+        drawn = sum(len(corners) * profiles.shape[1] ** 2 for corners, profiles, _ in patches)
+        sizes = [math.prod(islands.padded(box)) for box in boxes]
+        if boxes and (sum(sizes) > whole or max(sizes) > _MOST_PIXELS or drawn > _MOST_PATCHES):
+            return None
+        return cls(channels, design, boxes, pairs)
 
-    def __call__(self, index: int, plane: PlaneState, flux: Array, moments: Array | None) -> Seen:
-        design, count = self._design, len(self._is_boxed)
-        if moments is None:
-            moments = np.zeros((count, 2), plane.dtype)
-        if self._islands:
-            boxed = flux.copy()
-            boxed[:count] *= self._is_boxed
-            drawn = plane.draw(design.drawn(boxed, moments * self._is_boxed[:, None], index))
-            values, slopes = design.read(self._islands[index].convolve(drawn), plane)
-            values[:count] *= self._is_boxed
-            slopes *= self._is_boxed[:, None]
-        else:
-            values, slopes = np.zeros_like(flux), np.zeros_like(moments)
-        if count:
-            _add_pairs(self._pairs, self._values[index], flux, moments, values, slopes)
-        return values, slopes
+    def __call__(self, batch: int, flux: Array) -> Array:
+        seen = self._boxes(batch, flux) if self._boxes else np.zeros_like(flux)
+        seen = np.ascontiguousarray(seen)
+        if len(self._pairs):
+            _add_pairs(self._atoms[self._pairs], self._values, self._batches[batch], flux, seen)
+        return seen
 
 
-def _mark(tiles: Array, places: Array, reach: int, side: int) -> None:
-    """Set the tiles that are within `reach` pixels of these."""
-    low, high = np.maximum(places - reach, 0) // side, (places + reach) // side + 1
+def _mark(tiles: Array, corners: Array, size: int, side: int) -> None:
+    """Set the tiles that hold these squares of pixels."""
+    low, high = corners.clip(0) // side, (corners + size - 1) // side + 1
     _fill(tiles, np.column_stack([low, high]).astype(np.intp))
 
 
@@ -114,18 +105,6 @@ def _pairs(places: Array, wanted: int, near: float) -> tuple[Array, bool]:
     reach = math.sqrt(2 * wanted * np.prod(np.ptp(places, axis=0) + 1.0) / math.pi) / count
     others = tree_of(places).query_pairs(max(reach, near), output_type="ndarray")
     return np.concatenate([np.tile(np.arange(count), (2, 1)).T, others]), False
-
-
-def _homes(design: Design, boxes: list[Box]) -> Array:
-    """The box that holds all of each point's pixels, or −1."""
-    assert design.stencils
-    shape, size = design.shape, design.stencils.size
-    first = design.stencils.corners.clip(0)
-    last = np.minimum(design.stencils.corners + size, shape)
-    homes = np.full(len(first), -1)
-    for number, (y, x) in enumerate(boxes):
-        homes[((first >= (y.start, x.start)) & (last <= (y.stop, x.stop))).all(axis=1)] = number
-    return homes
 
 
 @kernel
@@ -168,15 +147,13 @@ def _between(start: int, stop: int, psf: Array, centres: Array, lags: Array, out
 
 
 @kernel
-def _add_pairs(
-    pairs: Array, between: Array, flux: Array, moments: Array, values: Array, slopes: Array
-) -> None:
+def _add_pairs(atoms: Array, between: Array, channels: Array, flux: Array, out: Array) -> None:
     """A PSF that real uv coverage gives is symmetric, so each pair serves both ways."""
-    for n in range(len(pairs)):
-        for way in range(1 + (pairs[n, 0] != pairs[n, 1])):
-            read, drawn = pairs[n, way], pairs[n, 1 - way]
-            m = between[n].T if way else between[n]
-            a, y, x = flux[drawn], moments[drawn, 0], moments[drawn, 1]
-            values[read] += m[0, 0] * a + m[0, 1] * y + m[0, 2] * x
-            slopes[read, 0] += m[1, 0] * a + m[1, 1] * y + m[1, 2] * x
-            slopes[read, 1] += m[2, 0] * a + m[2, 1] * y + m[2, 2] * x
+    for n in range(len(atoms)):
+        for i in range(3):
+            for j in range(3):
+                read, drawn = atoms[n, 0, i], atoms[n, 1, j]
+                for c in range(len(channels)):
+                    out[read, c] += between[channels[c], n, i, j] * flux[drawn, c]
+                    if atoms[n, 0, 0] != atoms[n, 1, 0]:
+                        out[drawn, c] += between[channels[c], n, i, j] * flux[read, c]

@@ -37,7 +37,11 @@ class Channels:
         self.search = search
         self._is_for_one_plane = known.is_for_one_plane
         self.threshold = search.threshold
-        self._is_default = settings.nsigma is None and settings.threshold is None
+        # What is false in a provisional fit costs time, and what is missed there costs nothing.
+        self._is_default = known.is_provisional or (settings.nsigma, settings.threshold) == (
+            None,
+            None,
+        )
         channels = [plane.channel for plane in search.planes]
         self._hz = np.array([hz for hz, _ in channels], float)
         #: For P. Stokes I and V have none.
@@ -47,8 +51,8 @@ class Channels:
         self.is_residual = settings.input_is_residual
         #: Amplitudes and F are held in units of this many Jy.
         self.unit = max(plane.unit for plane in search.planes)
-        #: How much more than noise the sidelobes that no PSF reaches add up over the channels.
-        self.coherence = _coherence(search) if search.margin.size else 1.0
+        #: How much more than noise the far sidelobes add up over the channels.
+        self.coherence = _coherence(search)
         #: The mean of the channels' PSFs, as far as its sidelobes tell.
         self.psf = _mean_psf(search)
         self.roughness = Roughness(self.psf, search.shape[1])

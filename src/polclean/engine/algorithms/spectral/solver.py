@@ -22,9 +22,8 @@ from polclean.engine.algorithms.spectral.response import QuickResponse
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 
-_GRADIENTS = ConjugateGradients(steps=8, longest=4.0)
-#: The variances follow the amplitudes this often in a cycle, which saves surveys of the image.
-_TURNS = 3
+#: Between the turns of a cycle the variances follow the amplitudes, which saves surveys.
+_TURNS, _GRADIENTS = 2, ConjugateGradients(steps=4, longest=4.0)
 #: The steps end sooner when what is left to do is this part of the level.
 _PRECISION = 0.02
 #: A step that changes the residual at no component by this part of the level is not taken.
@@ -46,7 +45,7 @@ def improve(channels: Channels, priors: Sequence[SpectralPrior], level: float) -
     points = priors[0] if isinstance(priors[0], SpectralPoints) else None
     shifts = Shifts(channels, design, points, kept, sigma)
     apply = partial(design.apply, shifts=shifts)
-    first = design.correlate(lambda _, plane: design.read(plane.residual, plane), shifts=shifts)
+    first = design.gradient(shifts)
 
     # What has been dropped is taken out, and has no part in the steps.
     unknowns = np.concatenate([kept, np.zeros(len(shifts.shares))])
