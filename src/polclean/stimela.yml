@@ -320,7 +320,7 @@ cabs:
       workers:
         dtype: int
         info: 'Local Dask worker processes, which share the planes. 1 starts no cluster. Default: one
-          per allowed core for a large cube, else 1.'
+          per allowed core for a large cube of separate channels, else 1.'
       scheduler:
         dtype: str
         info: The address of a running Dask scheduler, such as tcp://node1:8786, or its scheduler file.

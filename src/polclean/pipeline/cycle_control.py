@@ -143,7 +143,9 @@ class MajorCycleController:
 
     def judge(self, target: CycleTarget, step: Step, state: State | None) -> bool:
         """Take in a cycle, and return whether it is kept. No `state`: it changed nothing."""
-        self._step_noise = step.noise if math.isfinite(step.noise) else 0.0
+        # A band's provisional fit takes the errors of the PSF for noise.
+        if not (target.cycle_threshold and self.peak_noise > 1 and self.noise):
+            self._step_noise = step.noise if math.isfinite(step.noise) else 0.0
         is_full = target.cycle_threshold <= self.threshold
         if state is None:
             self.psf_error, self._cycle_threshold = 0.0, target.cycle_threshold

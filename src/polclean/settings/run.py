@@ -237,7 +237,7 @@ class Settings(CleanSettings):
         "Local Dask worker processes, which share the planes. 1 starts no cluster.",
         "resources",
         within="[1, 4096]",
-        unset="one per allowed core for a large cube, else 1",
+        unset="one per allowed core for a large cube of separate channels, else 1",
     )
     scheduler: str | None = parameter(
         None,

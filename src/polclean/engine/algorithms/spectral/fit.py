@@ -39,6 +39,8 @@ _MOST_NSIGMA = 5.0
 #: Noise changes the joined power of N channels by about 2√N σ². Neighbouring scales differ by a
 #: tenth of a source's power, so they are told apart at 5σ if that power is this many √N σ².
 _BRIGHT = 100.0
+#: The fewest and the most cycles at the last level, and steps in each turn of the solver.
+_SETTLING, _STEPS = (2, 5), (4, 12)
 #: A provisional fit ends within this factor of its last level.
 _NEARLY = 2.0
 #: A start model stands for its components if they differ by this many σ in all.
@@ -47,8 +49,6 @@ _ROUNDING = 0.3
 
 class SpectralFit(Descent):
     """The fit of all channels at once, in which a component has one amplitude for them all."""
-
-    settling = 2
 
     def __init__(
         self, channels: Channels, tuning: Tuning, scales: Sequence[Scale], known: KnownSky
@@ -187,7 +187,11 @@ class SpectralFit(Descent):
                 concavity,
                 partial(self._claim, index),
             )
-        moved = improve(self._channels, self._priors, self._level)
+        # The brighter the model, the worse the fit's condition, and so the more work it needs.
+        brightest = max(np.abs(prior.amplitudes).max(initial=0) for prior in self._priors)
+        octaves = math.log2(max(brightest * channels.unit, self.highest, self._level) / self._level)
+        self.settling = int(np.clip(octaves / 2, *_SETTLING))
+        moved = improve(channels, self._priors, self._level, int(np.clip(1.5 * octaves, *_STEPS)))
         self.components, self._must_cycle, self._is_idle = self._listed(), False, moved is None
         return (moved or 0.0) * self._channels.sigma / self._level
 

@@ -23,14 +23,17 @@ from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
 
 #: Between the turns of a cycle the variances follow the amplitudes, which saves surveys.
-_TURNS, _GRADIENTS = 2, ConjugateGradients(steps=4, longest=4.0)
+_TURNS = 2
+_LONGEST_STEP = 4.0
 #: The steps end sooner when what is left to do is this part of the level.
 _PRECISION = 0.02
 #: A step that changes the residual at no component by this part of the level is not taken.
 _SLIGHT = 0.1
 
 
-def improve(channels: Channels, priors: Sequence[SpectralPrior], level: float) -> float | None:
+def improve(
+    channels: Channels, priors: Sequence[SpectralPrior], level: float, steps: int
+) -> float | None:
     """Step towards the solution. Return the rms change of the residual at the components, in σ.
 
     None if nothing was worth changing.
@@ -51,6 +54,7 @@ def improve(channels: Channels, priors: Sequence[SpectralPrior], level: float) -
     unknowns = np.concatenate([kept, np.zeros(len(shifts.shares))])
     before = np.concatenate([start, unknowns[count:]])
     left = first - apply(unknowns - before) if (kept != start).any() else first
+    gradients = ConjugateGradients(steps, _LONGEST_STEP)
     for turn in range(_TURNS):
         for prior, own in zip(priors if turn else (), np.split(unknowns, ends), strict=False):
             prior.reweigh(own)
@@ -60,22 +64,20 @@ def improve(channels: Channels, priors: Sequence[SpectralPrior], level: float) -
         condition = partial(_condition, conditioner, shifts)
         enough = conditioner.count * (_PRECISION * level / channels.unit) ** 2
         gradient = left - unknowns / variance
-        step, _ = _GRADIENTS.solve(apply, condition, variance, gradient, enough)
+        step, _ = gradients.solve(apply, condition, variance, gradient, enough)
         unknowns += step
         left = gradient + unknowns / variance
-        if not step.any():
-            break
 
     for plane in channels.search.planes:
         plane.noise.parameters = conditioner.count / len(channels.weights)
-    change, steps = unknowns[:count] - start, shifts.in_pixels(unknowns[count:])
+    change, moves = unknowns[:count] - start, shifts.in_pixels(unknowns[count:])
     if np.abs(first - left).max() * channels.unit < _SLIGHT * level:
         return None
     changes, amplitudes = [(design, change)], np.split(unknowns, ends)
     design.quick = None
-    if points and steps.any():
+    if points and moves.any():
         earlier = Design(channels, [points])
-        points.move(steps)
+        points.move(moves)
         changes += [(earlier, -amplitudes[0]), (Design(channels, [points]), amplitudes[0])]
     if points:
         points.sizes = rms_fluxes(channels, design, start + change)[: len(points.pixels)]
