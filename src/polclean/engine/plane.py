@@ -69,15 +69,17 @@ class PlaneState(Layer):
         _shift(self.residual, -exponent)
         if data.start_model is not None:
             start = image_like(data.start_model, self.shape, "start model")
-            if np.isinf(start).any():
-                raise InputError("the start model has infinite pixels")
+            if not np.isfinite(start).all():
+                if np.isinf(start).any():
+                    raise InputError("the start model has infinite pixels")
+                start = np.nan_to_num(start)
             if self.dof == 1 and np.iscomplexobj(start):
                 raise InputError("the start model is complex, but the image is real")
-            self.model[:] = np.nan_to_num(start)
+            self.model[:] = start
             _shift(self.model, -exponent)
             if not input_is_residual and self.model.any():
                 self.subtract(self.convolver.convolve(self.model))
-            if not np.abs(values).max() < 1e12:
+            if not (values.max() < 1e12 and values.min() > -1e12):
                 raise InputError("the start model is far too bright for this image")
 
     def correlate(self, image: Array, other: Components | Array) -> tuple[complex, float]:
@@ -168,9 +170,9 @@ class PlaneState(Layer):
 
 
 def _shift(image: Array, exponent: int) -> None:
-    """image *= 2ⁿ, in two steps since 2ⁿ itself may be out of range. NumPy's ldexp is slow."""
+    """image *= 2ⁿ, in two steps if 2ⁿ itself may be out of range. NumPy's ldexp is slow."""
     values = image.view(image.real.dtype)
-    for part in (exponent // 2, exponent - exponent // 2):
+    for part in (exponent,) if abs(exponent) < 100 else (exponent // 2, exponent - exponent // 2):
         values *= 2.0**part
 
 

@@ -420,10 +420,11 @@ def shortened(before: Channel, after: Channel, part: float) -> Channel:
 def _descent(before: Channel, after: Channel) -> tuple[float, float]:
     """A part t of the step changes χ² by curvature · t² − 2 slope · t."""
     assert after.model is not None
-    step = (after.model if before.model is None else after.model - before.model).conj()
-    earlier, later = before.residual, after.residual
-    images = earlier.image, earlier.image - later.image
-    slope, curvature = (float(np.nansum((step * image).real, dtype=float)) for image in images)
+    step = after.model if before.model is None else after.model - before.model
+    pixels = np.flatnonzero(step != 0)
+    earlier, later = (channel.residual.image.take(pixels) for channel in (before, after))
+    products = (step.take(pixels).conj() * image for image in (earlier, earlier - later))
+    slope, curvature = (float(np.nansum(product.real, dtype=float)) for product in products)
     return slope, curvature
 
 
