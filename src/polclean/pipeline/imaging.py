@@ -127,7 +127,8 @@ class Imaging:
             "streamed": any(one["streamed"] for one in records),
             "gridding_seconds": round(sum(one["gridding_seconds"] for one in records), 3),
         }
-        return Cleaned(working.at(self._source.inputs.selection.bands[0].centre), record, working)
+        hz = self._source.inputs.selection.bands[0].centre
+        return Cleaned(working.at(hz, self._storage), record, working)
 
     def _ignores_spectrum(self, plane: Plane, result: CleanResult) -> bool:
         selection = self._source.inputs.selection

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polclean import engine
-from polclean.engine import CleanResult, Gaussian, RestoredChannel
+from polclean.engine import CleanResult, Gaussian, RestoredChannel, Storage
 from polclean.engine.interface import Array
 from polclean.engine.sky.model import SkyModel
 from polclean.images import Beam
@@ -42,26 +42,30 @@ class WorkingResults:
     #: Each one's share of the imaging weight.
     shares: Sequence[float]
 
-    def at(self, hz: float) -> CleanResult:
+    def at(self, hz: float, storage: Storage) -> CleanResult:
         """Return one plane: the sky at this frequency, and the residual of the whole band.
 
         What was cleaned in single planes has no spectrum, and so is averaged.
         """
         pairs = list(zip(self.shares, self.results, strict=True))
-        model, residual = (
-            sum(w * getattr(r, name) for w, r in pairs) for name in ("model", "residual")
-        )
+        model, residual = (np.zeros_like(self.results[0].model) for _ in range(2))
+        mask = np.zeros(model.shape, bool)
+        for share, result in pairs:
+            model += share * result.model
+            residual += share * result.residual
+            mask |= result.mask
+            storage.release()
         first = self.results[0]
         assert first.sky
         sky = first.sky.referred_to(hz)
         model = sky.added_to(
-            np.asarray(model), excess_at(sky, [p.equivalent for p in self.planes], self.shares)
+            model, excess_at(sky, [p.equivalent for p in self.planes], self.shares)
         )
         return replace(
             first,
             model=model,
-            residual=np.asarray(residual),
-            mask=np.logical_or.reduce([result.mask for result in self.results]),
+            residual=residual,
+            mask=mask,
             noise=float(np.linalg.norm([share * result.noise for share, result in pairs])),
             warnings=list({kind_of(w): w for r in self.results for w in r.warnings}.values()),
             sky=sky,

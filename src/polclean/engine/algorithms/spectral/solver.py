@@ -54,8 +54,10 @@ def improve(
     unknowns = np.concatenate([kept, np.zeros(len(shifts.shares))])
     before = np.concatenate([start, unknowns[count:]])
     left = first - apply(unknowns - before) if (kept != start).any() else first
-    gradients = ConjugateGradients(steps, _LONGEST_STEP)
-    for turn in range(_TURNS):
+    # A smooth spectrum's higher terms grow slowly, and would lose their variance before they have.
+    turns = _TURNS if channels.band else 1
+    gradients = ConjugateGradients(steps * _TURNS // turns, _LONGEST_STEP)
+    for turn in range(turns):
         for prior, own in zip(priors if turn else (), np.split(unknowns, ends), strict=False):
             prior.reweigh(own)
         variance = np.concatenate([prior.variance for prior in priors])
