@@ -141,7 +141,8 @@ class VisibilityInputs(Inputs):
         return max(least_memory(self.grid), cleaning) + kept
 
     def gridding_bytes(self) -> int:
-        return least_memory(self.grid)
+        """A third of an imager's memory is for the PSF with w, which working planes do without."""
+        return least_memory(self.grid) * (2 if self.working else 3) // 3
 
     def _channels_and_depths(self, settings: Settings) -> tuple[Any, Any]:
         if not self.working:
