@@ -263,16 +263,21 @@ def workers_of(client: Any) -> dict[str, dict[str, Any]]:
 
 def has_survived(future: Any) -> bool:
     try:
-        future.result()
+        result_of(future)
     except distributed.KilledWorker:
         return False
+    return True
+
+
+def result_of(future: Any) -> Any:
+    try:
+        return future.result()
     except (CancelledError, asyncio.CancelledError):
         raise PolcleanError(
             "The Dask scheduler was lost, or dropped the work. Run again with `resume`."
         ) from None
     except ImportError as error:
         raise PolcleanError(f"A worker lacks a package ({error}). Install it there.") from None
-    return True
 
 
 @dataclass(frozen=True, eq=False)

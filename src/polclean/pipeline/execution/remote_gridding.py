@@ -34,17 +34,7 @@ _R = TypeVar("_R")
 #: The most planes that are under way, however many workers there are.
 _MOST_AHEAD = 256
 #: What the coordinator knows of an imager. Each call brings it up to date.
-_FACTS = (
-    "grid",
-    "size",
-    "channels",
-    "streams",
-    "samples",
-    "too_long",
-    "is_blank",
-    "has_w_term",
-    "weight",
-)
+_FACTS = "grid size channels streams samples too_long is_blank has_w_term weight"
 
 
 @dataclass
@@ -76,13 +66,13 @@ class DaskCrew(Crew):
         return remote
 
     def map(self, work: Callable[[_T], _R], planes: Iterable[_T]) -> Iterator[_R]:
-        """A thread waits for each plane. So few are under way that their images fit in memory."""
+        """A thread waits for each plane. Two for each worker keep it busy, and fit in memory."""
         pool = ThreadPoolExecutor(_MOST_AHEAD, thread_name_prefix="polclean")
         waiting: deque[Future[_R]] = deque()
         try:
             for plane in planes:
                 waiting.append(pool.submit(work, plane))
-                while len(waiting) > len(cluster.running(self.client)):
+                while len(waiting) >= max(2 * len(cluster.running(self.client)), 1):
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
@@ -103,10 +93,10 @@ class DaskCrew(Crew):
                 while not (cluster.has_ended(future) or watch.stuck([future])):
                     if self._ended.is_set():
                         raise PolcleanError("The joined clean has been given up.")
-                if future.done() and cluster.has_survived(future):
-                    return future.result()
                 if future.done():
-                    raise cluster.workers_died()
+                    return cluster.result_of(future)
+            except distributed.KilledWorker:
+                raise cluster.workers_died() from None
             finally:
                 future.release()
 
@@ -169,5 +159,5 @@ class _Host(cluster.Packed):
             result = getattr(imager, method)(*arguments, **keywords) if method else None
             self._imagers[number] = imager, len(removed)
             self._storage.release()
-            facts = {name: getattr(imager, name) for name in _FACTS}
+            facts = {name: getattr(imager, name) for name in _FACTS.split()}
             return result, facts, imager.gridding_seconds - before
