@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from polclean.engine import Observation, Sitting, Team, clean_joined
-from polclean.engine.checkpoint import Checkpoint
+from polclean.engine.sky.checkpoint import Checkpoint
 from polclean.settings import CleanSettings
 from tests.engine.algorithms.faraday.cubes import HZ, PSFS, SIGMA, SIZE, observe, sky_of, spectrum
 

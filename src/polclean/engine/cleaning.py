@@ -9,7 +9,6 @@ import numpy as np
 
 from polclean.engine.algorithms.faraday.maps import FaradayMaps, RestoredChannel, map_depths
 from polclean.engine.array_checks import dirty_image, is_blank, numeric, working_type
-from polclean.engine.checkpoint import Checkpointer
 from polclean.engine.deprecated import Sitting
 from polclean.engine.instrument.beam import Gaussian
 from polclean.engine.instrument.restoring import restore
@@ -26,6 +25,7 @@ from polclean.engine.plane import PlaneState
 from polclean.engine.separate import combine, split
 from polclean.engine.significance.missing_data import half_lost, padding
 from polclean.engine.sky.band import Band
+from polclean.engine.sky.checkpoint import Checkpointer
 from polclean.engine.storage import Storage
 from polclean.engine.workspace import Workspace
 from polclean.errors import InputError

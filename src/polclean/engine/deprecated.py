@@ -10,8 +10,8 @@ from io import BytesIO
 from itertools import zip_longest
 from typing import Any, BinaryIO, TypeVar
 
-from polclean.engine.checkpoint import Checkpoint, Checkpointer
 from polclean.engine.interface import Array, CleanResult, Observation
+from polclean.engine.sky.checkpoint import Checkpoint, Checkpointer
 from polclean.engine.storage import Storage
 from polclean.errors import PolcleanError
 

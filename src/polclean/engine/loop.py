@@ -7,11 +7,11 @@ from functools import partial
 from polclean.engine.algorithms.base import Algorithm
 from polclean.engine.algorithms.choice import ALGORITHMS, choose
 from polclean.engine.algorithms.spectral.fit import Spectral
-from polclean.engine.checkpoint import Checkpoint, Checkpointer
 from polclean.engine.interface import CleanResult, KnownSky, ProgressCallback, StopReason
 from polclean.engine.plane import PlaneState
 from polclean.engine.result_warnings import warnings_for
 from polclean.engine.significance.search import PlaneSearch, Threshold
+from polclean.engine.sky.checkpoint import Checkpoint, Checkpointer
 from polclean.engine.stopping import Stopping
 from polclean.settings import DEFAULT_NSIGMA, CleanSettings
 

@@ -9,10 +9,10 @@ from polclean.engine.array_checks import image_like, working_type
 from polclean.engine.instrument.mosaic import make_convolver
 from polclean.engine.interface import Array, Observation
 from polclean.engine.jit import kernel
-from polclean.engine.journal import Journal
 from polclean.engine.significance.layer import Layer
 from polclean.engine.significance.plane_noise import PlaneNoise
 from polclean.engine.sky.components import Components, Drawable
+from polclean.engine.sky.journal import Journal
 from polclean.engine.workspace import DRAWN, Workspace
 from polclean.errors import InputError
 from polclean.settings import CleanSettings

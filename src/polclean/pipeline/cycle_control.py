@@ -143,10 +143,11 @@ class MajorCycleController:
 
     def judge(self, target: CycleTarget, step: Step, state: State | None) -> bool:
         """Take in a cycle, and return whether it is kept. No `state`: it changed nothing."""
-        # A band's provisional fit takes the errors of the PSF for noise.
-        if not (target.cycle_threshold and self.peak_noise > 1 and self.noise):
+        # A band's provisional fit has not settled, and takes the errors of the PSF for noise.
+        is_provisional = target.cycle_threshold > 0 and self.peak_noise > 1
+        if not (is_provisional and self.noise):
             self._step_noise = step.noise if math.isfinite(step.noise) else 0.0
-        is_full = target.cycle_threshold <= self.threshold
+        is_full = target.cycle_threshold <= self.threshold and not is_provisional
         if state is None:
             self.psf_error, self._cycle_threshold = 0.0, target.cycle_threshold
             self.reason = step.stop_reason if is_full or step.stop_reason != "threshold" else None

@@ -6,8 +6,8 @@ from functools import partial
 from polclean import engine
 from polclean.engine import CleanResult, Observation, Storage
 from polclean.engine.array_checks import is_blank
-from polclean.engine.checkpoint import Checkpointer
 from polclean.engine.interface import KnownSky
+from polclean.engine.sky.checkpoint import Checkpointer
 from polclean.engine.sky.model import SkyModel
 from polclean.pipeline import outliers, wide_band
 from polclean.pipeline.execution.storage import kept

@@ -10,8 +10,8 @@ import numpy as np
 
 from polclean import engine
 from polclean.engine import CleanResult, InMemory, Observation, Progress, Storage
-from polclean.engine.checkpoint import Checkpoint, Checkpointer
 from polclean.engine.interface import Array, KnownSky, ProgressCallback
+from polclean.engine.sky.checkpoint import Checkpoint, Checkpointer
 from polclean.engine.sky.model import SkyModel
 from polclean.pipeline.cycle_control import (
     CycleLimits,

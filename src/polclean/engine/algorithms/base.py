@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polclean.engine.checkpoint import Checkpoint
 from polclean.engine.interface import CleanResult, StopReason
 from polclean.engine.significance.masks import grow
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
+from polclean.engine.sky.checkpoint import Checkpoint
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from polclean.engine.checkpoint import Checkpoint
+from polclean.engine.sky.checkpoint import Checkpoint
 from polclean.pipeline.products.staging import replacing
 
 #: The clean runs this many times as long as the last checkpoint took, before the next is due.

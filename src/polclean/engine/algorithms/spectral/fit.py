@@ -24,10 +24,10 @@ from polclean.engine.algorithms.spectral.prior import (
 )
 from polclean.engine.algorithms.spectral.search import Channels, SpectralScale
 from polclean.engine.algorithms.spectral.solver import improve
-from polclean.engine.checkpoint import Checkpoint
 from polclean.engine.interface import Array, CleanResult, FaradayFit, KnownSky, StopReason
 from polclean.engine.result_warnings import about_scatter, ended_by_errors
 from polclean.engine.significance.search import Peak, PlaneSearch, Threshold
+from polclean.engine.sky.checkpoint import Checkpoint
 from polclean.engine.sky.envelope import Envelopes
 from polclean.engine.sky.model import COMPONENT, SkyModel, merged
 from polclean.settings import REFIT_CYCLES, CleanSettings
