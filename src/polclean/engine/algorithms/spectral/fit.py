@@ -94,8 +94,8 @@ class SpectralFit(Descent):
     def _factor(self, scale: Scale, height: float) -> float:
         """Wide components have fewer places to be false in, so their last level may be lower."""
         lower = self._channels.nsigma(scale.area) / (self._channels.nsigma() or 1) or 1.0
-        # What the PSF misses of a point's response looks like structure beside it.
-        doubt = _NEARLY if self._is_provisional and scale.fwhm else 1.0
+        # What the PSF misses of a point looks like structure, up to twice the last level.
+        doubt = _NEARLY / (1 + height) if self._is_provisional and scale.fwhm else 1.0
         return super()._factor(scale, height) * (lower + (1 - lower) * height) * doubt
 
     def _survey(self) -> tuple[Peak, list[Peak]]:
