@@ -256,7 +256,7 @@ def test_a_damaged_checkpoint_starts_the_clean_again(tmp_path, reference):
 
 def test_a_memory_limit_counts_the_depths(tmp_path):
     windows = [observe(frequencies=hz + 4e3 * np.arange(12), times=4) for hz in (1.4e9, 1.665e9)]
-    vis = [write(tmp_path / f"{n}.ms", rows, width=4e3) for n, rows in enumerate(windows)]
+    vis = [write(tmp_path / f"{n}.ms", rows, channel_width=4e3) for n, rows in enumerate(windows)]
     keywords = {"size": 48, "cell": "0.1deg", "channels_out": 24, "faraday": True}
     with pytest.raises(polclean.InputError, match="with its Faraday depths"):
         polclean.run(vis=vis, out=tmp_path / "out", memory_limit=0.6, **keywords)

@@ -53,7 +53,7 @@ class Solver:
             partial(self._apply, convolver),
             lambda gradient: conditioner * gradient,
             variance,
-            gradient,
+            gradient.copy(),
             count * (_PRECISION * level) ** 2,
             None if islands else lambda step: plane.subtract(self._response, step),
         )
