@@ -5,6 +5,7 @@ its sidelobes on the other islands are left out.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from ducc0 import fft
@@ -29,7 +30,7 @@ _LEFT_OUT = 0.3
 class Islands:
     def __init__(self, psf: Psf, boxes: list[Box], like: Array, workspace: Workspace) -> None:
         self._boxes, self._workspace = sorted(boxes, key=padded, reverse=True), workspace
-        self._transforms = {shape: _transform(psf, shape) for shape in set(map(padded, boxes))}
+        self._transforms = {one: transform([(psf, 1)], one) for one in set(map(padded, boxes))}
         self._out = workspace.scratch(RESPONSE, like.shape, like.dtype)
         self._out.fill(0)
 
@@ -96,12 +97,12 @@ def padded(box: Box) -> tuple[int, ...]:
     return tuple(int(fft.good_size(2 * (along.stop - along.start) - 1)) for along in box)
 
 
-def _transform(psf: Psf, shape: tuple[int, ...]) -> Array:
-    """That of the PSF's middle, scaled for the round trip."""
+def transform(psfs: Iterable[tuple[Psf, float]], shape: tuple[int, ...]) -> Array:
+    """That of the middle of the PSFs' weighted sum, scaled for the round trip."""
     ny, nx = shape
-    middle = np.fft.ifftshift(psf.patch(ny // 2, nx // 2)[:ny, :nx]) / (ny * nx)
-    transform: Array = fft.c2c(middle)
-    return transform
+    middle = sum(part / (ny * nx) * psf.patch(ny // 2, nx // 2)[:ny, :nx] for psf, part in psfs)
+    transformed: Array = fft.c2c(np.fft.ifftshift(middle))
+    return transformed
 
 
 def _boxes(tiles: Array) -> list[Box]:

@@ -38,6 +38,10 @@ class Basis(ABC):
         """The weighted product of two spectra whose indices differ by 0, 1 and so on."""
 
     @abstractmethod
+    def turns(self, indices: Array) -> Array:
+        """At each channel, the phase in radians of the fastest product of two of these spectra."""
+
+    @abstractmethod
     def level(self, nsigma: float, weights: Array) -> float:
         """The multiple of σ that noise passes in the search as seldom as one plane passes this."""
 
@@ -74,6 +78,9 @@ class FaradayDepths(Basis):
         band = self.band
         turns = np.multiply.outer(band.step * np.arange(count), band.squares - band.origin)
         return np.sum(weights * np.exp(-2j * turns), axis=1)
+
+    def turns(self, indices: Array) -> Array:
+        return 2 * self.band.step * (np.ptp(indices) + 1) * self.band.squares
 
     def level(self, nsigma: float, weights: Array) -> float:
         return self.band.level(nsigma, weights)
@@ -123,6 +130,11 @@ class SmoothSpectrum(Basis):
 
     def overlaps(self, count: int, weights: Array) -> Array:
         return np.eye(1, count, dtype=complex)[0]
+
+    def turns(self, indices: Array) -> Array:
+        """The polynomials swing as Chebyshev's do."""
+        along = (self.logs - self.logs.min()) / (np.ptp(self.logs) or 1)
+        return 2 * (indices.max() + 1) * np.arccos(2 * along - 1)
 
     def level(self, nsigma: float, weights: Array) -> float:
         return nsigma

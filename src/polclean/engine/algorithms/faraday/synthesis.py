@@ -65,6 +65,12 @@ class Synthesis:
             workspace.spread(find, count, self._step)
         return heights, places
 
+    def highest(self, read: Callable[[int, slice], Array], out: Array, space: Workspace) -> None:
+        """Fill `out`, [2, y, x], with `peaks`. `read` gives weighted rows of a channel."""
+        count = self._table.shape[1]
+        for rows, block in blocks(range(count), read, out.shape[1:], count, space):
+            out[:, rows] = np.reshape(self.peaks(block, space), (2, -1, out.shape[2]))
+
     def scatter(self, values: Array) -> float:
         """A robust σ of F, over all depths of these lines of sight."""
         return robust_sigma(power_of(self.spectra(values)).ravel(), 2) if values.size else 0.0
@@ -79,15 +85,6 @@ class Synthesis:
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-def highest(
-    band: Band, weights: Array, read: Callable[[int, slice], Array], out: Array, space: Workspace
-) -> None:
-    """Fill `out`, [2, y, x], with `Synthesis.peaks`. `read` gives weighted rows of a channel."""
-    synthesis = Synthesis(band, weights, out.dtype)
-    for rows, block in blocks(range(len(weights)), read, out.shape[1:], len(weights), space):
-        out[:, rows] = np.reshape(synthesis.peaks(block, space), (2, -1, out.shape[2]))
 
 
 def blocks(

@@ -4,17 +4,17 @@ G is a sparse matrix from the atoms to the boxes' pixels. An array has its chann
 every step works on all of them at once.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from ducc0 import fft
 
-from polclean.engine.algorithms.spectral.design import BATCH, Design
+from polclean.engine.algorithms.spectral.bins import BATCH, Bins
+from polclean.engine.algorithms.spectral.design import Design
 from polclean.engine.algorithms.spectral.prior import GaussianSites
+from polclean.engine.instrument import islands
 from polclean.engine.instrument.islands import Box, padded
-from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.jit import LANES, kernel, subtract_lanes
 from polclean.engine.significance.search import PlaneSearch
@@ -49,7 +49,7 @@ def homes(patches: Patches, boxes: list[Box], shape: tuple[int, ...]) -> Array:
 
 
 class Boxes:
-    def __init__(self, search: PlaneSearch, design: Design, boxes: list[Box]) -> None:
+    def __init__(self, search: PlaneSearch, design: Design, boxes: list[Box], bins: Bins) -> None:
         from scipy import sparse
 
         self._boxes, self._search = boxes, search
@@ -59,12 +59,13 @@ class Boxes:
         matrix = sparse.hstack(columns, "csc")
         self._matrix = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
         self._transforms = []
-        for own in design.batches:
-            psfs = [search.planes[index].psf for index in own]
-            made = {shape: _transforms(psfs, shape) for shape in set(self._padded)}
-            self._transforms.append(
-                {k: stored(v, search.workspace.storage) for k, v in made.items()}
-            )
+        for own in bins.batches:
+            psfs = [[(search.planes[n].psf, part) for n, part in bins.shares(one)] for one in own]
+            made = {}
+            for shape in set(self._padded):  # A PSF is symmetric, so its transform is real.
+                parts = [islands.transform(one, shape).real for one in psfs]
+                made[shape] = stored(np.stack(parts, 2), search.workspace.storage)
+            self._transforms.append(made)
             search.workspace.storage.release()
 
     def _columns(self, patches: Patches) -> Any:
@@ -127,11 +128,3 @@ def _multiply(pairs: Array, factors: Array) -> None:
     for n in range(len(factors)):
         pairs[2 * n] *= factors[n]
         pairs[2 * n + 1] *= factors[n]
-
-
-def _transforms(psfs: list[Psf], shape: tuple[int, ...]) -> Array:
-    """[ky, kx, channel] of the PSFs' middles, scaled for the round trip. They are symmetric."""
-    ny, nx = shape
-    middles = np.stack([psf.patch(ny // 2, nx // 2)[:ny, :nx] for psf in psfs], 2)
-    transforms: Array = fft.c2c(np.fft.ifftshift(middles, (0, 1)), axes=(0, 1)).real
-    return transforms / math.prod(shape)

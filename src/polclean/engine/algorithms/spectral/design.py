@@ -3,26 +3,31 @@
 G draws the sites, S gives them their spectra, and w and B are a channel's weight and PSF.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from polclean.engine.algorithms.fit.points import crowding
+from polclean.engine.algorithms.spectral.bins import Bins
 from polclean.engine.algorithms.spectral.prior import PointSites, SpectralPoints, SpectralPrior
 from polclean.engine.algorithms.spectral.search import Channels
 from polclean.engine.interface import Array
-from polclean.engine.jit import LANES, kernel
+from polclean.engine.jit import kernel
 from polclean.engine.plane import PlaneState
 from polclean.engine.sky.components import Drawable
 from polclean.engine.sky.interpolation import Dipoles
 
 #: A point's move is taken as linear up to this many standard deviations of the main lobe.
 _TRUSTED = 0.5
-#: Channels that are worked on together. Their fluxes fill a vector.
-BATCH = LANES // 2
-#: Takes a batch's number, and the atoms' fluxes as [atom, channel]. Returns Gᴴ B G of them.
-Response = Callable[[int, Array], Array]
+
+
+class Response(Protocol):
+    bins: Bins
+
+    def __call__(self, batch: int, flux: Array) -> Array:
+        """Gᴴ B G of the atoms' fluxes, which are [atom, bin] for this batch of the bins."""
 
 
 class Design:
@@ -41,11 +46,9 @@ class Design:
         )
         #: It takes the place of Gᴴ B G, by convolutions of whole planes.
         self.quick: Response | None = None
-        order = np.argsort(basis.hz)
-        middle, others = order[[len(order) // 2]], np.delete(order, len(order) // 2)
-        step = -(-len(others) // BATCH)
-        #: The middle channel, and then sets that each span the band.
-        self.batches = [middle, *(others[(n + step // 2) % step :: step] for n in range(step))]
+        #: Every channel by itself.
+        self.bins = Bins(basis.hz, channels.weights)
+        self.batches = self.bins.batches
         self._pixels = [(prior.scale.depths.layer, prior.pixels) for prior in priors]
         self._bounds = np.cumsum([len(prior.pixels) for prior in priors])
         ends = zip(priors, self._bounds, strict=True)
@@ -116,10 +119,10 @@ class Design:
         shares = [[layer.share_of(n, pixels) for n in own] for layer, pixels in self._pixels]
         return np.concatenate(shares, axis=1).T
 
-    def _correlate(self, seen: Array, batch: int, shifts: "Shifts | None") -> Array:
-        """Σ w Sᴴ of what a batch has `seen` at the atoms. The shifts follow the components."""
-        own, total = self.batches[batch], np.zeros(len(self.sites), complex)
-        shares, (values, slopes) = self._shares(own), np.split(seen, self._bounds[-1:])
+    def _correlate(self, seen: Array, own: Array, bins: Bins, shifts: "Shifts | None") -> Array:
+        """Σ w Sᴴ of what these bins have `seen` at the atoms. The shifts follow the components."""
+        total, shares = np.zeros(len(self.sites), complex), self._shares(own) * bins.gains[own]
+        values, slopes = np.split(seen, self._bounds[-1:])
         values = np.ascontiguousarray(values * (shares * self._envelope(own)))
         _from_channels(values, self.sites, self._rows, self._spectra.take(own, axis=1), total)
         total = (total if self._channels.basis.dof == 2 else total.real) * self._flux
@@ -132,31 +135,33 @@ class Design:
         def of(batch: int) -> Array:
             planes, unit = self._planes(batch), self._channels.unit
             seen = [self._read(one.residual, one) * (one.unit / unit) for _, one in planes]
-            return self._correlate(np.stack(seen, 1), batch, shifts)
+            return self._correlate(np.stack(seen, 1), self.batches[batch], self.bins, shifts)
 
         return np.sum([of(batch) for batch in range(len(self.batches))], axis=0)
 
     def apply(self, unknowns: Array, shifts: "Shifts | None" = None, rough: bool = False) -> Array:
         """Σ w Sᴴ Gᴴ B G S a. If `rough`, from one batch."""
         channels, (amplitudes, moves) = self._channels, np.split(unknowns, [len(self.sites)])
-        batches = [1] if rough else range(len(self.batches))
+        bins = (self.quick or self).bins
+        batches = [min(1, len(bins.batches) - 1)] if rough else range(len(bins.batches))
         parts = np.empty((len(batches), len(unknowns)), complex)
 
         def of(number: int, _: int) -> None:
-            own = self.batches[batch := batches[number]]
+            own = bins.batches[batch := batches[number]]
             flux = np.zeros((self.atoms, len(own)), channels.search.typical.dtype)
             flux[: self._bounds[-1]] = self.fluxes(amplitudes, own)
             if shifts:
                 flux[self._bounds[-1] :] = shifts.moments(moves, own)
             seen = (self.quick or self.convolved)(batch, flux)
-            parts[number] = self._correlate(seen, batch, shifts)
+            parts[number] = self._correlate(seen, own, bins, shifts)
 
         if self.quick:
             channels.search.workspace.spread(of, len(batches), 1)
         else:  # A convolution has its own threads, and shared scratch memory.
             for number in range(len(batches)):
                 of(number, number + 1)
-        return parts.sum(axis=0) / sum(channels.weights[self.batches[n]].sum() for n in batches)
+        weights = channels.weights * bins.gains
+        return parts.sum(axis=0) / sum(weights[bins.batches[n]].sum() for n in batches)
 
     def apply_by_term(self, amplitudes: Array) -> Array:
         """Like `apply`, if the spectra did not meet, and all had the middle channel's PSF."""

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from polclean.engine.algorithms.fit.points import tree_of
+from polclean.engine.algorithms.spectral.bins import Bins
 from polclean.engine.algorithms.spectral.boxes import Boxes, homes, patches_of
 from polclean.engine.algorithms.spectral.design import Design
 from polclean.engine.algorithms.spectral.search import Channels
@@ -34,8 +35,12 @@ class QuickResponse:
     """A `design.Response`."""
 
     def __init__(self, channels: Channels, design: Design, boxes: list[Box], pairs: Array) -> None:
-        search, self._batches, self._pairs = channels.search, design.batches, pairs
-        self._boxes = Boxes(search, design, boxes) if boxes else None
+        search, basis, self._pairs = channels.search, channels.basis, pairs
+        # Pairs cost little in any case, and are exact in single channels.
+        self.bins = bins = (
+            Bins(basis.hz, channels.weights, basis.turns(design.indices)) if boxes else design.bins
+        )
+        self._boxes = Boxes(search, design, boxes, bins) if boxes else None
         #: The atoms of each point.
         self._atoms = np.arange(design.points)[:, None] + design.atoms * np.array([0, 1, 1])
         self._atoms -= design.points * np.array([0, 2, 1])
@@ -49,6 +54,9 @@ class QuickResponse:
             for plane, values in zip(search.each(), self._values, strict=True):
                 arrays = plane.psf.pixels, offsets + plane.psf.centre, lags, values
                 search.workspace.over_rows(_between, (len(pairs), 1 << 11), *arrays)
+            for middle in np.flatnonzero(bins.gains > 1):
+                shares = bins.shares(int(middle))
+                self._values[middle] = sum(part * self._values[n] for n, part in shares)
 
     @classmethod
     def of(cls, channels: Channels, design: Design) -> "QuickResponse | None":
@@ -82,7 +90,7 @@ class QuickResponse:
         seen = self._boxes(batch, flux) if self._boxes else np.zeros_like(flux)
         seen = np.ascontiguousarray(seen)
         if len(self._pairs):
-            _add_pairs(self._atoms[self._pairs], self._values, self._batches[batch], flux, seen)
+            _add_pairs(self._atoms[self._pairs], self._values, self.bins.batches[batch], flux, seen)
         return seen
 
 

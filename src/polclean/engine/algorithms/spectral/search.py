@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polclean.engine.algorithms.faraday.synthesis import NOISE_VALUES, Synthesis, highest
+from polclean.engine.algorithms.faraday.synthesis import NOISE_VALUES, Synthesis
 from polclean.engine.algorithms.fit.points import IMAGES
 from polclean.engine.algorithms.scales import Scale, ScaleSearch, SmoothedLayer
 from polclean.engine.instrument.psf import Psf
@@ -86,6 +86,11 @@ class Channels:
         #: The noise of F that follows from the channels', and that of a typical one, in Jy.
         self.predicted = min(sigmas) / math.sqrt(weights.sum())
         self.typical = statistics.median(sigmas)
+        #: To all the depths, and to those that show the noise. Every scale uses them.
+        self.syntheses = [
+            Synthesis(band, self.weights, self.search.real)
+            for band in ((self.band, self.band.sparse) if self.band else ())
+        ]
 
     @property
     def sigma(self) -> float:
@@ -173,7 +178,7 @@ class BandLayer(Layer):
         if len(weight) > 1:
             self.allowed = weight > 0
         factors = factors.astype(self.real)
-        scatter = self._in_depth(channels.band, factors) if channels.band else self._mean(factors)
+        scatter = self._in_depth(factors) if channels.band else self._mean(factors)
         return scatter * self.unit / channels.predicted
 
     def _mean(self, factors: Array) -> float:
@@ -190,29 +195,29 @@ class BandLayer(Layer):
         self.sampled = total.take(self.noise.samples)
         return robust_sigma(mean.take(self.noise.samples) ** 2 * self.sampled, 1)
 
-    def _in_depth(self, band: Band, factors: Array) -> float:
+    def _in_depth(self, factors: Array) -> float:
         channels, space = self._channels, self.workspace
-        weight, samples, values, weights = self.noise.weight, self.noise.samples, [], []
+        weight, samples = self.noise.weight, self.noise.samples
+        values, total = np.empty((len(factors), len(samples)), self.dtype), np.zeros(())
         for index, layer in enumerate(self._layers):
             # The noise is measured outside the mask too.
-            own = channels.weights[index] * layer.noise.weight_at(samples)
-            weights.append(np.broadcast_to(own, samples.shape))
-            values.append(layer.residual.take(samples) * own * factors[index])
+            own = float(channels.weights[index]) * layer.noise.weight_at(samples)
+            np.multiply(layer.residual.take(samples), own * factors[index], out=values[index])
+            total = total + own
             space.storage.release()
+        even = (channels.weights * factors).astype(self.real)
 
         def read(index: int, rows: slice) -> Array:
-            own = self.weight_of(index, rows) * factors[index]
-            return self._layers[index].residual[rows] * (own if len(own) > 1 else own.max())
+            own = self.weight_of(index, rows) * factors[index] if len(weight) > 1 else even[index]
+            return self._layers[index].residual[rows] * own
 
         found = np.empty((2, *self.shape), self.real)
-        highest(band, channels.weights, read, found, space)
+        dense, sparse = channels.syntheses
+        dense.highest(read, found, space)
         heights, self.places[:] = found
         self.residual[:] = np.divide(heights, weight, out=heights, where=weight > 0)
 
-        total = np.sum(weights, axis=0)
-        even = np.array(values, self.dtype) / np.sqrt(total)
-        sparse = Synthesis(band.sparse, channels.weights, self.real)
-        return sparse.scatter(even.astype(self.dtype))
+        return sparse.scatter(values / np.sqrt(total).astype(self.real))
 
 
 class SpectralSearch(Search[BandLayer]):
