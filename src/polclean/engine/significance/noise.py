@@ -6,6 +6,7 @@ rotates the covariance.
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,9 +27,17 @@ _ROUGHNESS_MARGIN = 1.1
 
 def sample_pixels(usable: Array, count: int = SAMPLES) -> Array:
     """Flat indices of about `count` usable pixels, evenly spread."""
+    if not usable.strides[0] and usable[0].all():
+        return _evenly_spread(usable.shape, count)
     step = max(1, math.isqrt(int(np.count_nonzero(usable)) // count))
     y, x = np.nonzero(usable[::step, ::step])
     return (y * usable.shape[1] + x) * step if len(y) else np.flatnonzero(usable)[:count]
+
+
+@lru_cache(16)
+def _evenly_spread(shape: tuple[int, ...], count: int) -> Array:
+    """Every channel of a cube has the same ones."""
+    return sample_pixels(np.ones(shape, bool), count)
 
 
 def power_of(values: Array) -> Array:

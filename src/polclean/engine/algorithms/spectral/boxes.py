@@ -1,7 +1,7 @@
 """The response within boxes of the image, for a batch of channels at a time.
 
-G is a sparse matrix from the atoms to the boxes' pixels. An array has its channels last, so that
-every step works on all of them at once.
+G is a product of two sparse matrices, since an atom is a profile in x times one in y. An array has
+its channels last, so that every step works on all of them at once.
 """
 
 from collections.abc import Iterator
@@ -19,9 +19,12 @@ from polclean.engine.interface import Array
 from polclean.engine.jit import LANES, kernel, subtract_lanes
 from polclean.engine.significance.search import PlaneSearch
 from polclean.engine.storage import stored
+from polclean.engine.workspace import Workspace
 
 #: Atoms of one size: each one's first pixel as [atom, (y, x)], and its profiles in y and in x.
 Patches = tuple[Array, Array, Array]
+#: Values that are transformed together.
+_IN_CACHE = 1 << 16
 
 
 def patches_of(design: Design) -> Iterator[Patches]:
@@ -53,11 +56,15 @@ class Boxes:
         from scipy import sparse
 
         self._boxes, self._search = boxes, search
-        self._ends = np.cumsum([0] + [(y.stop - y.start) * (x.stop - x.start) for y, x in boxes])
+        #: Each box's top, left, height, width and stride. Rows a power of two apart would share
+        #: cache sets.
+        frames = [(y.start, x.start, y.stop - y.start, x.stop - x.start) for y, x in boxes]
+        self._frames = np.array([(*frame, frame[3] | 1) for frame in frames])
+        self._ends = np.cumsum([0, *(self._frames[:, 2] * self._frames[:, 4])])
         self._padded = list(map(padded, boxes))
-        columns = [self._columns(patches) for patches in patches_of(design)]
-        matrix = sparse.hstack(columns, "csc")
-        self._matrix = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
+        across, down = zip(*map(self._factors, patches_of(design)), strict=True)
+        self._across = _arrays(sparse.block_diag(across, "csc"))
+        self._down = _arrays(sparse.hstack(down, "csc"))
         self._transforms = []
         for own in bins.batches:
             psfs = [[(search.planes[n].psf, part) for n, part in bins.shares(one)] for one in own]
@@ -68,46 +75,72 @@ class Boxes:
             self._transforms.append(made)
             search.workspace.storage.release()
 
-    def _columns(self, patches: Patches) -> Any:
+    def _factors(self, patches: Patches) -> tuple[Any, Any]:
+        """From the atoms to the pixels of lines along x, and from those to the boxes' pixels.
+
+        Gaussians in one row share a line.
+        """
         from scipy import sparse
 
         (corners, down, across), search = patches, self._search
         home, size = homes(patches, self._boxes, search.shape), down.shape[1]
-        inside = home >= 0
-        frames = np.array([(y.start, x.start, x.stop - x.start) for y, x in self._boxes])
-        top, left, width = frames[home[inside]].T[..., None, None]
-        y, x = corners[inside].T[..., None] + np.arange(size)
-        down, across = (np.broadcast_to(one, (len(home), size))[inside] for one in (down, across))
-        rows, columns = y.clip(0, search.shape[0] - 1), x.clip(0, search.shape[1] - 1)
-        values = (down * (rows == y))[:, :, None] * (across * (columns == x))[:, None]
-        rows, columns = rows[:, :, None], columns[:, None]
+        inside, (ny, nx) = np.flatnonzero(home >= 0), search.shape
+        x = corners[inside, 1:] + np.arange(size)
+        values = across[inside % len(across)] * ((x >= 0) & (x < nx))
+        lines = corners[inside, 0] + size if len(down) == 1 else inside
+        keys = lines[:, None] * nx + x.clip(0, nx - 1)
+        keys, first, places = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+        starts = np.concatenate([[0], np.cumsum(home >= 0) * size])
+        arrays = values.astype(search.real).ravel(), places, starts
+        to_lines = sparse.csc_matrix(arrays, (len(keys), len(home)))
+
+        atoms, x = inside[first // size], keys[:, None] % nx
+        y = corners[atoms, :1] + np.arange(size)
+        values, y = down[atoms % len(down)] * ((y >= 0) & (y < ny)), y.clip(0, ny - 1)
         if len(allowed := search.typical.allowed) > 1:
-            values *= allowed[rows, columns]
-        pixels = self._ends[home[inside], None, None] + (rows - top) * width + (columns - left)
-        starts = np.concatenate([[0], np.cumsum(inside) * size**2])
-        arrays = values.astype(search.real).ravel(), pixels.ravel(), starts
-        return sparse.csc_matrix(arrays, (self._ends[-1], len(home)))
+            values *= allowed[y, x]
+        top, left, _, _, stride = self._frames[home[atoms]].T[..., None]
+        pixels = self._ends[home[atoms], None] + (y - top) * stride + (x - left)
+        arrays = values.astype(search.real).ravel(), pixels.ravel(), size * np.arange(len(y) + 1)
+        return to_lines, sparse.csc_matrix(arrays, (self._ends[-1], len(y)))
 
     def __call__(self, batch: int, flux: Array) -> Array:
-        real, count = self._search.real, flux.shape[1]
+        real, count, space = self._search.real, flux.shape[1], self._search.workspace
         atoms, seen = np.zeros((2, len(flux), BATCH), flux.dtype)
-        atoms[:, :count], pixels = flux, np.zeros((self._ends[-1], BATCH), flux.dtype)
-        _subtract(*self._matrix, atoms.view(real), pixels.view(real), False)
+        lines = space.private_scratch("lines", (len(self._down[0]) - 1, 2 * BATCH), real)
+        pixels = space.private_scratch("boxes", (self._ends[-1], BATCH), flux.dtype)
+        atoms[:, :count], lines[:], pixels[:] = flux, 0, 0
+        _subtract(*self._across, atoms.view(real), lines, False)
+        _subtract(*self._down, lines, pixels.view(real), False)
         parts = np.split(pixels, self._ends[1:-1])
-        for (rows, _), shape, part in zip(self._boxes, self._padded, parts, strict=True):
-            part = part.reshape(rows.stop - rows.start, -1, BATCH)[..., :count]
-            (ny, nx, _), transform = part.shape, self._transforms[batch][shape]
-            whole = np.zeros(transform.shape, flux.dtype)
-            whole[:ny, :nx] = part
-            fft.c2c(whole[:, :nx], axes=(0,), out=whole[:, :nx])
-            fft.c2c(whole, axes=(1,), out=whole)
-            _multiply(whole.reshape(-1).view(real), transform.reshape(-1))
-            fft.c2c(whole, axes=(1,), forward=False, out=whole)
-            fft.c2c(whole[:, :nx], axes=(0,), forward=False, out=whole[:, :nx])
-            part[:] = whole[:ny, :nx]
-        self._search.workspace.storage.release()
-        _subtract(*self._matrix, seen.view(real), pixels.view(real), True)
+        for (*_, ny, nx, _), shape, part in zip(self._frames, self._padded, parts, strict=True):
+            part = part.reshape(ny, -1, BATCH)[:, :nx, :count]
+            _convolve(part, self._transforms[batch][shape], space)
+        space.storage.release()
+        lines.fill(0)
+        _subtract(*self._down, lines, pixels.view(real), True)
+        _subtract(*self._across, seen.view(real), lines, True)
         return seen[:, :count]
+
+
+def _arrays(matrix: Any) -> tuple[Array, Array, Array]:
+    return matrix.indptr.astype(np.intp), matrix.indices.astype(np.int32), matrix.data
+
+
+def _convolve(part: Array, transform: Array, space: Workspace) -> None:
+    """In place. Rows are filtered a few at a time, within the cache."""
+    (ny, nx, count), (height, width, _) = part.shape, transform.shape
+    tall = space.private_scratch("tall box", (height, nx | 1, count), part.dtype)[:, :nx]
+    tall[:ny], tall[ny:] = part, 0
+    fft.c2c(tall, axes=(0,), out=tall)
+    step = max(_IN_CACHE // (width * count), 1)
+    for rows in (slice(top, top + step) for top in range(0, height, step)):
+        wide = space.private_scratch("wide box", transform[rows].shape, part.dtype)
+        wide[:, :nx], wide[:, nx:] = tall[rows], 0
+        fft.c2c(wide, axes=(1,), out=wide)
+        _multiply(wide.reshape(-1).view(transform.dtype), transform[rows].reshape(-1))
+        tall[rows] = fft.c2c(wide, axes=(1,), forward=False, out=wide)[:, :nx]
+    part[:] = fft.c2c(tall, axes=(0,), forward=False, out=tall)[:ny]
 
 
 @kernel

@@ -27,19 +27,17 @@ _PIXELS_PER_PAIR = 1000
 _NEAR = 8
 #: Boxes are used if all their FFTs are no larger than the image's, and none is larger than this.
 _MOST_PIXELS = 1 << 20
-#: And if their atoms have at most this many pixels in all.
-_MOST_PATCHES = 1 << 22
+#: Noise puts a few faint components at any depth. The bins need not serve this part at either end.
+_STRAYS = 0.01
 
 
 class QuickResponse:
     """A `design.Response`."""
 
-    def __init__(self, channels: Channels, design: Design, boxes: list[Box], pairs: Array) -> None:
-        search, basis, self._pairs = channels.search, channels.basis, pairs
-        # Pairs cost little in any case, and are exact in single channels.
-        self.bins = bins = (
-            Bins(basis.hz, channels.weights, basis.turns(design.indices)) if boxes else design.bins
-        )
+    def __init__(
+        self, channels: Channels, design: Design, boxes: list[Box], pairs: Array, bins: Bins
+    ) -> None:
+        search, self._pairs, self.bins = channels.search, pairs, bins
         self._boxes = Boxes(search, design, boxes, bins) if boxes else None
         #: The atoms of each point.
         self._atoms = np.arange(design.points)[:, None] + design.atoms * np.array([0, 1, 1])
@@ -59,8 +57,8 @@ class QuickResponse:
                 self._values[middle] = sum(part * self._values[n] for n, part in shares)
 
     @classmethod
-    def of(cls, channels: Channels, design: Design) -> "QuickResponse | None":
-        """None if it would save little, or leave out too much."""
+    def of(cls, channels: Channels, design: Design, is_bright: Array) -> "QuickResponse | None":
+        """None if it would save little, or leave out too much. `is_bright` is by component."""
         search, psf = channels.search, channels.psf
         if not all(plane.convolver.is_one_psf for plane in search.planes):
             return None
@@ -80,11 +78,16 @@ class QuickResponse:
             y, x = np.nonzero(tiles)
             tiles[y.min() : y.max() + 1, x.min() : x.max() + 1] = True
         boxes = islands.boxes_of(tiles, side, search.shape)
-        drawn = sum(len(corners) * profiles.shape[1] ** 2 for corners, profiles, _ in patches)
         sizes = [math.prod(islands.padded(box)) for box in boxes]
-        if boxes and (sum(sizes) > whole or max(sizes) > _MOST_PIXELS or drawn > _MOST_PATCHES):
+        if not boxes:  # Pairs cost little in any case, and are exact in single channels.
+            return cls(channels, design, boxes, pairs, design.bins)
+        low, high = np.quantile(design.indices, (_STRAYS, 1 - _STRAYS))
+        counted = design.indices[is_bright | (design.indices >= low) & (design.indices <= high)]
+        bins = Bins(channels.basis.hz, channels.weights, channels.basis.turns(counted))
+        cost = sum(sizes) * np.count_nonzero(bins.gains) / search.count
+        if cost > whole or max(sizes) > _MOST_PIXELS:
             return None
-        return cls(channels, design, boxes, pairs)
+        return cls(channels, design, boxes, pairs, bins)
 
     def __call__(self, batch: int, flux: Array) -> Array:
         seen = self._boxes(batch, flux) if self._boxes else np.zeros_like(flux)

@@ -42,7 +42,7 @@ def improve(
     if not (count := len(start)):
         return None
     design, sigma = Design(channels, priors), channels.sigma / channels.unit
-    design.quick = QuickResponse.of(channels, design)
+    design.quick = QuickResponse.of(channels, design, np.abs(start) * channels.unit > 2 * level)
     ends = np.cumsum([len(prior.indices) for prior in priors])
     kept = start * np.concatenate([prior.variance > 0 for prior in priors])
     points = priors[0] if isinstance(priors[0], SpectralPoints) else None
