@@ -18,6 +18,9 @@ _SMALL_JOB_PIXELS = 64 * 512 * 512
 _FEWEST_PLANES_PER_WORKER = 2
 #: What a worker of an existing cluster is taken to have, unless `memory_limit` says.
 _REMOTE_GIB = 2.0
+#: Unless `memory_limit` offers more, planes that visibilities were gridded into stay in memory up to
+#: this size. The system's cache of their file costs a fifth of the time, and yields to other work.
+_UNASKED_BYTES = 400 * 2**20
 
 
 @dataclass(frozen=True)
@@ -93,10 +96,12 @@ def plan(settings: Settings, inputs: Inputs, tasks: int) -> Resources:
     room = min(limit.bytes for limit in limits) - (
         workers * need + client if workers > 1 else alone
     )
-    spills = shares and inputs.joined_bytes(settings, itemsize) > room
     # Half, so that what malloc keeps of freed arrays stays within the limit too.
     spare = max(0, room) // workers // 2
-    return Resources(workers, threads, need, spills, spare, base + spare * workers)
+    if coordinates and not settings.memory_limit:
+        room = min(room, _UNASKED_BYTES)
+    spills = shares and inputs.joined_bytes(settings, itemsize) > room
+    return Resources(workers, threads, need, spills, spare, base + max(0, room) // 2)
 
 
 def _useful_workers(settings: Settings, inputs: Inputs) -> int:
