@@ -56,6 +56,13 @@ cabs:
       uv_taper:
         dtype: str
         info: 'Weight long baselines down, as smoothing with a Gaussian of this FWHM would: 20arcsec.'
+      reweight:
+        dtype: bool
+        info: 'Take weight from samples, antennas, baselines, scans and channels that are far from the
+          model. The input is not changed. Default: True.'
+        policies:
+          key_value: false
+          explicit_false: --no-reweight
       channels_out:
         dtype: int
         info: 'Planes across the band. They share the channels equally, but span no wide gap. Default:

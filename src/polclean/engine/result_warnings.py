@@ -15,7 +15,9 @@ _HIDDEN, _OUTSIDE = 1.1, 3.0
 #: A residual whose `PlaneState.smoothness` exceeds both of these is not noise.
 _SMOOTHEST = (0.95, 1.4)
 #: A residual that scatters this many times more than the known noise is worth a word.
-_EXCESS = 1.5
+EXCESS = 1.5
+#: How that word begins.
+SCATTER = "The residual scatters"
 #: A fit with this many parameters per measurement takes an unknown part of the noise with it.
 _FITTED = 0.1
 
@@ -39,7 +41,7 @@ def warnings_for(
             "2 (Briggs and uniform weights change with the size). `edge_guard=False` would clean "
             "them as sources."
         )
-    if search.error_level > _EXCESS * search.threshold.at(search.sigma):
+    if search.error_level > EXCESS * search.threshold.at(search.sigma):
         yield ended_by_errors(limit)
     if reason == "threshold" and search.limit > search.threshold.flux:
         yield from _about_sigma(plane, limit)
@@ -55,9 +57,9 @@ def ended_by_errors(level: float) -> str:
 
 def about_scatter(excess: float) -> Iterator[str]:
     """For a residual that scatters this many times more than the known noise."""
-    if excess > _EXCESS:
+    if excess > EXCESS:
         yield (
-            f"The residual scatters {excess:.2g} times more than the noise, and the threshold "
+            f"{SCATTER} {excess:.2g} times more than the noise, and the threshold "
             "was raised with it. The usual causes are errors of the PSF or the calibration, "
             "and sources outside the image. Give `threshold` to go deeper all the same."
         )

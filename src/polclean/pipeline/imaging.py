@@ -10,6 +10,7 @@ from polclean.engine.interface import KnownSky
 from polclean.engine.sky.checkpoint import Checkpointer
 from polclean.engine.sky.model import SkyModel
 from polclean.pipeline import outliers, wide_band
+from polclean.pipeline.audit import Audit
 from polclean.pipeline.execution.storage import kept
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.major_cycles import Cycling
@@ -21,6 +22,7 @@ from polclean.pipeline.products.records import Record
 from polclean.pipeline.progress import Advance, Stage
 from polclean.settings import Settings
 from polclean.visibilities import Subband
+from polclean.visibilities.misfit.reweighting import Reweighting
 
 #: The errors of a flat source's model can change across the band by this part of its peak.
 _MODEL_ERROR = 1e-3
@@ -75,13 +77,15 @@ class Imaging:
             self._progress(Stage("working planes", (number + 1) / count))
 
     def clean(
-        self, checkpointer: Checkpointer | None, expects_outlier: bool
-    ) -> dict[Plane, Cleaned]:
+        self, checkpointer: Checkpointer | None, expects_outlier: bool, may_reweight: bool
+    ) -> dict[Plane, Cleaned] | Reweighting:
+        """Return the planes, or else the better weights with which they should be made again."""
         source, measurement, inputs = self._source, self._measurement, self._source.inputs
         if not measurement.planes:
             return self._cleaned
         # The wider grid is not in the plan of memory, so it needs the half that samples leave.
         has_room = outliers.memory_to_search(inputs.grid) <= source.spare
+        audit = Audit(measurement, source, may_reweight)
         group, records = outliers.cycle_without_outliers(
             measurement,
             Cycling(
@@ -95,12 +99,19 @@ class Imaging:
             source.settings.outliers and has_room,
             expects_outlier,
             lambda line: self._progress(Stage(line)),
+            audit.finds_better_weights,
         )
+        if audit.better:
+            return audit.better
         results = group.results()
+        found, first = audit.conclude(group, results), records[group.planes[0]]
+        for record in records.values():
+            record["warnings"] = record.get("warnings", []) + found.warnings
+            record["misfit"] = {key: found.misfit[key] for key in ("weight_lost", "spikes")}
+        first["misfit"] = found.misfit  # It is of all the planes.
         if self._working:
-            return {
-                Plane(0, group.planes[0].stokes): self._in_one_plane(results, [*records.values()])
-            }
+            one = self._in_one_plane(results, [*records.values()], found.band_noise)
+            return {Plane(0, group.planes[0].stokes): one}
         for plane, result in zip(group.planes, results, strict=True):
             self._cleaned[plane] = Cleaned(result, records[plane])
             if self._ignores_spectrum(plane, result):
@@ -114,21 +125,23 @@ class Imaging:
         self._storage.release()
         return made
 
-    def _in_one_plane(self, results: list[CleanResult], records: list[Record]) -> Cleaned:
+    def _in_one_plane(
+        self, results: list[CleanResult], records: list[Record], least_noise: float
+    ) -> Cleaned:
         weights = [self._measurement.imager(plane).weight for plane in self._measurement.planes]
         shares = [weight / sum(weights) for weight in weights]
         working = WorkingResults(self._working, results, shares)
-        record = next((record for record in records if "outlier" in record), records[0])
         noises = [record["visibility_noise_jy"] for record in records]
         variances = (s * s * n * n for s, n in zip(shares, noises, strict=True))
-        record = record | {
+        record = records[0] | {
             "working_planes": len(results),
             "visibility_noise_jy": sum(variances) ** 0.5 if all(noises) else None,
             "streamed": any(one["streamed"] for one in records),
             "gridding_seconds": round(sum(one["gridding_seconds"] for one in records), 3),
         }
         hz = self._source.inputs.selection.bands[0].centre
-        return Cleaned(working.at(hz, self._storage), record, working)
+        result = working.at(hz, self._storage)
+        return Cleaned(replace(result, noise=max(result.noise, least_noise)), record, working)
 
     def _ignores_spectrum(self, plane: Plane, result: CleanResult) -> bool:
         selection = self._source.inputs.selection

@@ -83,7 +83,7 @@ class Group:
         self._blanks: dict[Plane, Array] = {}
         self._masks: dict[Plane, Array] = {}
         has_maps = []
-        for plane in self._each():
+        for plane in self.each():
             observation = measurement.observation(plane)
             first = Channel(observation.start_model, measurement.first_residual(plane))
             self.channels[plane] = kept(cycling.storage, first)
@@ -149,7 +149,7 @@ class Group:
     def accept(self, residuals: Iterator[Residual]) -> bool:
         """Judge the last minor cycle by the next residuals, and return whether it is kept."""
         predicted, self._is_on_trial = {}, False
-        for plane in self._each():
+        for plane in self.each():
             channel = self.channels[plane]
             assert channel.result
             predicted[plane] = channel.result.residual
@@ -181,7 +181,7 @@ class Group:
         if self.channels[self.planes[0]].result is None:  # No cycle was allowed, or none was kept.
             self._clean(CycleTarget(0.0, 0, control.noise), afresh=False)
         results = []
-        for plane in self._each():
+        for plane in self.each():
             channel = self.channels[plane]
             assert channel.result
             result = replace(
@@ -225,10 +225,10 @@ class Group:
         self.known, storage = replace(self.known, start=saved.sky), self._cycling.storage
         models = {
             plane: Model(kept(storage, model()), self.channels[plane].residual.image, saved.sky)
-            for plane, model in zip(self._each(), saved.models, strict=True)
+            for plane, model in zip(self.each(), saved.models, strict=True)
         }
         residuals = self._measurement.residuals(models, self.planes)
-        for plane, residual in zip(self._each(), residuals, strict=True):
+        for plane, residual in zip(self.each(), residuals, strict=True):
             self.channels[plane] = kept(storage, Channel(models[plane].image, residual))
         self.control.resume(self._state(), saved.iterations, saved.psf_error)
 
@@ -263,7 +263,7 @@ class Group:
             cycling.storage if self.control.settings.joins_channels else None,
             known=replace(known, is_provisional=bool(target.cycle_threshold)),
         )
-        for plane, result in zip(self._each(), results, strict=True):
+        for plane, result in zip(self.each(), results, strict=True):
             channel = self.channels[plane]
             if channel.result:
                 result.mask |= channel.result.mask
@@ -304,13 +304,13 @@ class Group:
         Channels that share their components go the same part of the way.
         """
         before, sky, steps = self._before[0], self.sky, {}
-        for plane in self._each():
+        for plane in self.each():
             rise = self.channels[plane].residual.misfit - before[plane].residual.misfit
             steps[plane] = (*_descent(before[plane], self.channels[plane]), rise)
         if sky:
             total = np.sum(list(steps.values()), axis=0)
             steps = dict.fromkeys(steps, tuple(total))
-        for plane in self._each():
+        for plane in self.each():
             (slope, curvature, rise), earlier = steps[plane], before[plane].result
             if rise > 0 and 0 < slope < curvature:
                 channel = shortened(
@@ -335,7 +335,7 @@ class Group:
             if self.control.reason == "threshold" and state.peak > left + state.prediction_error:
                 self.control.reason = None
 
-    def _each(self) -> Iterator[Plane]:
+    def each(self) -> Iterator[Plane]:
         """The planes, of which only one at a time need be in memory."""
         for plane in self.planes:
             yield plane
@@ -352,7 +352,7 @@ class Group:
     def _joined_peak(self, image_of: Callable[[Plane], Array]) -> float:
         """The root of the channels' mean power, at its highest where components may go."""
         power = np.zeros(())
-        for plane in self._each():
+        for plane in self.each():
             own = np.square(np.abs(image_of(plane)), dtype=float)
             if not (is_lost := np.isnan(own)).all():
                 own[is_lost] = 0

@@ -12,10 +12,9 @@ import numpy as np
 
 from polclean.engine import Observation, memory_needed
 from polclean.engine.interface import Array, KnownSky
-from polclean.engine.significance.noise import robust_sigma
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.major_cycles import Channel, Cycling, Group, run_major_cycles
-from polclean.pipeline.measurements.base import peak_of
+from polclean.pipeline.measurements.base import peak_of, scatter
 from polclean.pipeline.measurements.visibilities import Visibilities, response_of
 from polclean.pipeline.products.records import Record
 from polclean.settings import CleanSettings
@@ -75,11 +74,12 @@ def cycle_without_outliers(
     seeks: bool,
     is_expected: bool,
     say: Callable[[str], None],
+    is_given_up: Callable[[Group], bool],
 ) -> tuple[Group, dict[Plane, Record]]:
     """Run the major cycles. If it `seeks` outliers and finds some, start again without them.
 
     One `is_expected` if another Stokes parameter has had one. Also returns what the summary says of
-    each plane's cycles.
+    each plane's cycles. Bad samples can pass for an outlier, so `is_given_up` is asked first.
     """
     planes, states = measurement.planes, []
     found: Outlier | None = None
@@ -90,7 +90,8 @@ def cycle_without_outliers(
         control = group.control
         states += control.history
         if (
-            not rounds_left
+            is_given_up(group)
+            or not rounds_left
             or control.reason == "empty_mask"
             or control.iterations == cycling.settings.niter
         ):
@@ -123,7 +124,7 @@ def _remove_outliers(
     grid = measurement.imager(group.planes[0]).grid
     wide, channels = wider(grid), group.channels
     ratios = [
-        _scatter(one.residual.image) / one.residual.noise if one.residual.noise else math.nan
+        scatter(one.residual.image) / one.residual.noise if one.residual.noise else math.nan
         for one in channels.values()
     ]
     has_excess = np.mean(np.square(ratios)) > (0 if is_expected else _EXCESS**2)
@@ -145,7 +146,7 @@ def _remove_outliers(
 
     lefts = measurement.crew.map(widely, channels)
     for (plane, channel), left in zip(channels.items(), lefts, strict=True):
-        power += np.abs(left / max(_scatter(left), channel.residual.noise or 0)) ** 2 / len(ratios)
+        power += np.abs(left / max(scatter(left), channel.residual.noise or 0)) ** 2 / len(ratios)
         peaks[plane] = peak_of(left, outside)
         cycling.storage.release()
     y, x = np.unravel_index(power.argmax(), wide.shape)
@@ -186,8 +187,3 @@ def _remove(
         imager.remove(model)
     cycling.storage.release()
     return is_found
-
-
-def _scatter(image: Array) -> float:
-    step = 1 + min(image.shape) // 256
-    return robust_sigma(np.abs(image[::step, ::step]).ravel() ** 2, 1 + np.iscomplexobj(image))

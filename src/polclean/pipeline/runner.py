@@ -24,7 +24,7 @@ from polclean.pipeline.measurements.gridded import GriddedObservations
 from polclean.pipeline.products import overwriting, total_intensity, writing
 from polclean.pipeline.products.model_column import save_model_of
 from polclean.pipeline.products.records import Finished, Record
-from polclean.pipeline.products.restoration import Targets, choose_targets
+from polclean.pipeline.products.restoration import Targets, choose_targets, restore_like
 from polclean.pipeline.products.staging import Staging, check_prefix
 from polclean.pipeline.progress import Log, OnProgress, Reporter, Stage
 from polclean.pipeline.run import Run
@@ -132,19 +132,31 @@ class _Cleaning:
     def _produce(self, staging: Staging, checkpoints: Checkpoints) -> dict[str, Any]:
         shares = self.resources
         records: dict[Plane, Record] = {}
+        #: By the plane of P whose beam they need.
+        waiting: dict[Plane, list[Plane]] = {}
 
         def deliver(finished: Finished) -> None:
             if finished.record["error"] and not self.is_cube:
                 checkpoints.discard()
                 raise InputError(finished.record["error"])
+            plane = finished.plane
+            of_p = Plane(plane.channel, "QU")
+            if has_one_beam and plane != of_p and of_p in self.planes and finished.record["beam"]:
+                if of_p not in records:
+                    waiting.setdefault(of_p, []).append(plane)
+                    return
+                restore_like(finished, records[of_p], self.inputs.header, shares.threads)
             if self.on_plane:
                 self.on_plane(finished)
             writer.write(finished)
-            records[finished.plane] = finished.record
+            records[plane] = finished.record
+            for other in waiting.pop(plane, ()):
+                deliver(work.saved(other))
 
         with self._observations() as observations:
             warnings = observations.survey()
             targets = choose_targets(observations)
+            has_one_beam = isinstance(self.inputs, VisibilityInputs) and not targets.image
             writing.check_primary_beam(observations)
             warnings += total_intensity.check(observations, targets)
             settings = replace(self.settings, threads=shares.threads)

@@ -148,6 +148,13 @@ class ImagingSettings(ParameterSet):
         "visibilities",
         check=parse_width,
     )
+    reweight: bool = parameter(
+        True,
+        "bool",
+        "Take weight from samples, antennas, baselines, scans and channels that are far from the "
+        "model. The input is not changed.",
+        "visibilities",
+    )
     channels_out: int | None = parameter(
         None,
         "int",

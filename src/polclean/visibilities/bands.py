@@ -13,6 +13,8 @@ from polclean.visibilities.rows import Array
 _NEAR = 0.02
 #: A plane may pass its limit by this factor, so that a limit of two channels holds two.
 _ROUNDING = 1.02
+#: A gap of this part of the frequency, and of so many channels, parts two receivers' bands.
+_GAP, _GAP_CHANNELS, _MOST_BANDS = 0.1, 4, 32
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,16 @@ class Spectrum:
     widths: Array
     #: Which window each is from, if they are from several.
     windows: Array | None = None
+
+    @property
+    def edges(self) -> Array:
+        """The frequencies at which one band ends and the next begins."""
+        hz, gaps = self.frequencies, np.diff(self.frequencies)
+        least = np.maximum(
+            _GAP * hz[:-1], _GAP_CHANNELS * np.maximum(self.widths[1:], self.widths[:-1])
+        )
+        widest = np.sort(np.argsort(-gaps / least, kind="stable")[: _MOST_BANDS - 1])
+        return (hz[:-1] + gaps / 2)[widest[gaps[widest] > least[widest]]]
 
     def divide(self, count: int) -> list[Subband]:
         """Planes of equally many channels, except that none spans a gap wider than itself."""

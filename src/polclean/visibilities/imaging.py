@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,23 @@ import numpy as np
 from polclean.errors import InputError
 from polclean.settings.visibilities import ImagingSettings
 from polclean.visibilities.bands import Subband
+from polclean.visibilities.batches import Batch, join
 from polclean.visibilities.grid import Grid
 from polclean.visibilities.gridding import SINGLE_ACCURACY, Gridder
+from polclean.visibilities.misfit.census import Census
+from polclean.visibilities.misfit.reweighting import Reweighting
+from polclean.visibilities.misfit.spikes import IN_DATA, SpikeFinder
+from polclean.visibilities.misfit.tracks import Tracks
 from polclean.visibilities.noise import Differences, Neighbours, NoiseMeter
 from polclean.visibilities.points import Points
 from polclean.visibilities.rows import CHUNK, Array
 from polclean.visibilities.selection import Selection
 from polclean.visibilities.sparse import Sparse
-from polclean.visibilities.stokes import Samples, as_measured
+from polclean.visibilities.stokes import Samples, as_measured, can_form, form
 from polclean.visibilities.weights import Weighting
 
 #: The most that a sample takes while it is gridded, with its u, v, w and ducc0's index.
-BYTES_PER_SAMPLE = 160
+BYTES_PER_SAMPLE = 184
 #: What reading and converting one chunk takes.
 _READING_BYTES = 256 * CHUNK
 #: What a pixel of the image takes at the height of gridding, which is for the doubled PSF.
@@ -73,15 +78,13 @@ class Term:
 
 
 @dataclass
-class _Batch:
-    """As many samples as are gridded at once, with their imaging weights."""
+class _Chunk:
+    """As it was read, with the file's weights."""
 
     samples: Samples
-    differences: Differences
-    #: Each sample's frequency, as [row, channel] or for all rows as [1, channel].
-    hz: Array
-    #: The latest model, and its visibilities.
-    last: tuple[Sparse, Array] | None = None
+    triples: Neighbours
+    tracks: Tracks
+    total: Array | None = None
 
 
 class Imager:
@@ -102,13 +105,15 @@ class Imager:
         threads: int = 1,
         report: Reporter = lambda step, done: None,
         whole: "Imager | None" = None,
+        reweighting: Reweighting | None = None,
     ) -> None:
         """A plane that is a part of a `whole` one gives its samples the weights they have there."""
         self._selection, self._band, self.stokes, self.grid = selection, band, stokes, grid
         self._threads, self._report = threads, report
         self._room = room(grid, memory)
         self._gridders: list[Gridder] = []
-        self._removed: list[Array] = []
+        self._removed: list[Sparse] = []
+        self._edges = selection.spectrum.edges
         self._keep: Callable[[Any], Any] = lambda arrays: arrays
         self._weighting: Weighting = whole._weighting if whole else Weighting(grid, settings)
         self._is_part, self._has_weight = bool(whole), np.zeros(len(stokes), bool)
@@ -119,24 +124,30 @@ class Imager:
         self._size, self._has_hands, self._w_phase = 0, False, 0.0
         most, wide = selection.most_samples(band), Gridder(grid.doubled)
         self._share = _DIFFERENCES / max(most, 1)
-        held: list[tuple[Samples, Neighbours]] = []
+        held: list[_Chunk] = []
         prepare = self._weighting.drop_too_long if whole else self._weighting.count
-        for samples, triples in self._read(prepare):
+        finder = SpikeFinder(IN_DATA)
+        for chunk in self._read(prepare):
+            samples = chunk.samples
             self._has_weight |= samples.weights.any(axis=(1, 2))
             self._size += samples.weights[0].size
             self._has_hands |= samples.hands is not None
             self._w_phase = max(self._w_phase, wide.w_phase(samples.uvw, samples.frequencies))
-            held.append((samples, triples))
+            if settings.reweight and not whole:
+                finder.add_data(samples, chunk.tracks.ids)
+            held.append(chunk)
             if self._size > self._room:
                 held.clear()
             report("reading", self._size / most)
         if not whole:
             self._weighting.finish()
+        given = whole._reweighting if whole else reweighting or Reweighting()
+        self._reweighting: Reweighting = replace(given, spikes=given.spikes | finder.spikes()[0])
         self._held = None if self.streams else list(self._gather(_drained(held)))
 
     def __getstate__(self) -> dict[str, Any]:
         """In another process it serves only as a `whole`."""
-        return {"_weighting": self._weighting, "_noise_scale": self._noise_scale}
+        return {name: vars(self)[name] for name in ("_weighting", "_noise_scale", "_reweighting")}
 
     def keep_with(self, keep: Callable[[Any], Any]) -> None:
         """Pass all that is held between images through `keep`, which may move it to a file."""
@@ -239,18 +250,8 @@ class Imager:
         gridder, count = self._gridder(grid), len(self.stokes)
         images = np.zeros((count, *grid.shape), np.float32)
         meter, misfits = NoiseMeter(count), np.zeros(count)
-        for batch in self._batches("dirty image" if model is None else "major cycle"):
+        for batch, values in self._left(gridder, model, model_accuracy, terms, points):
             samples = batch.samples
-            if model is None:
-                values = samples.values.copy()
-            else:
-                values = samples.values - self._follow(gridder, batch, model, model_accuracy)
-                for term in terms:
-                    own = term.accuracy(model, model_accuracy)
-                    values -= self._predict(gridder, samples, term.image, own) * term.at(batch.hz)
-                if points:
-                    parts = points.predict(samples.uvw, samples.frequencies, batch.hz, grid, count)
-                    values -= as_measured(parts, samples.hands)
             for index in range(count):
                 meter.add(batch.differences, index, values[index])
                 weights = samples.weights[index % len(samples.weights)]
@@ -271,6 +272,40 @@ class Imager:
         elif noise is None and self._noise_scale:  # It has too few channels to show its own.
             noise = self._noise_scale * nominal
         return Residual(image, noise, float((misfits / total).sum()))
+
+    def census(
+        self,
+        model: Array | None,
+        model_accuracy: float = SINGLE_ACCURACY,
+        terms: Sequence[Term] = (),
+        points: Points | None = None,
+        with_total: bool = False,
+    ) -> Census:
+        """Sum up what a model leaves. `with_total` also compares that with Stokes I."""
+        gridder = self._gridder(self.grid)
+        left = self._left(gridder, model, model_accuracy, terms, points, with_total)
+        return Census.of(left, self._reweighting, self._edges)
+
+    def half_differences(
+        self,
+        model: Array | None,
+        model_accuracy: float = SINGLE_ACCURACY,
+        terms: Sequence[Term] = (),
+        points: Points | None = None,
+        draws: int = 1,
+    ) -> list[Array]:
+        """Return images of what a model leaves, with the sign of a half of the samples changed.
+
+        The halves share no baseline-hour. So the sky cancels, and errors that last do not.
+        """
+        gridder, count = self._gridder(self.grid), len(self.stokes)
+        images = np.zeros((draws, count, *self.grid.shape), np.float32)
+        for batch, values in self._left(gridder, model, model_accuracy, terms, points):
+            values *= batch.samples.weights
+            for draw, image in enumerate(images):
+                image += _image(gridder, batch.samples, values * batch.tracks.signs(draw), _ROUGH)
+        self._normalise(images)
+        return [_as_complex(image) if count == 2 else image[0] for image in images]
 
     def subband_residuals(
         self, model: Array | None, edges: Sequence[float]
@@ -297,8 +332,7 @@ class Imager:
 
     def remove(self, model: Array) -> None:
         """Take a model of any shape out of the data for good."""
-        if self._held is None:
-            self._removed.append(self._keep(model))
+        self._removed.append(self._keep(Sparse.of(model)))
         for batch in self._held or ():
             self._remove(batch.samples, model)
 
@@ -306,7 +340,7 @@ class Imager:
         gridder = self._gridder(Grid(model.shape, self.grid.cell))
         samples.values -= self._predict(gridder, samples, model, SINGLE_ACCURACY)
 
-    def _follow(self, gridder: Gridder, batch: _Batch, model: Array, accuracy: float) -> Array:
+    def _follow(self, gridder: Gridder, batch: Batch, model: Array, accuracy: float) -> Array:
         """Predict only what has changed since the batch's last model, which needs less accuracy."""
         if batch.last and batch.last[0].shape == model.shape:
             change, values = model - batch.last[0].image(), batch.last[1]
@@ -342,84 +376,93 @@ class Imager:
             raise InputError("`uv_taper` leaves no weight to any baseline. Choose a narrower one.")
         images /= self._sums[0][:, None, None]
 
-    def _read(self, prepare: Callable[[Samples], None]) -> Iterator[tuple[Samples, Neighbours]]:
+    def _left(
+        self,
+        gridder: Gridder,
+        model: Array | None,
+        accuracy: float,
+        terms: Sequence[Term],
+        points: Points | None,
+        with_total: bool = False,
+    ) -> Iterator[tuple[Batch, Array]]:
+        """Each batch, with what the model leaves of its values."""
+
+        def left(batch: Batch) -> Array:
+            samples = batch.samples
+            if model is None:
+                return samples.values.copy()
+            values = samples.values - self._follow(gridder, batch, model, accuracy)
+            for term in terms:
+                own = term.accuracy(model, accuracy)
+                values -= self._predict(gridder, samples, term.image, own) * term.at(batch.hz)
+            if points:
+                where = samples.uvw, samples.frequencies, batch.hz, gridder.grid
+                values -= as_measured(points.predict(*where, len(values)), samples.hands)
+            return values
+
+        for batch in self._batches("dirty image" if model is None else "major cycle", with_total):
+            yield batch, left(batch)
+
+    def _read(
+        self, prepare: Callable[[Samples], None], with_total: bool = False
+    ) -> Iterator[_Chunk]:
         for rows, samples in self._selection.read(self._band, self.stokes):
             prepare(samples)
-            if samples.weights.any():
-                yield samples, Neighbours.of(rows, samples, self._share)
+            if not samples.weights.any():
+                continue
+            chunk = _Chunk(samples, Neighbours.of(rows, samples, self._share), Tracks.of(rows))
+            if with_total and can_form("I", rows.correlations):
+                chunk.total = form(rows, "I", np.asarray(samples.weights.any(axis=0))).values[0]
+            elif with_total:
+                chunk.total = np.zeros_like(samples.values[0])
+            yield chunk
 
-    def _batches(self, step: str) -> Iterator[_Batch]:
+    def _batches(self, step: str, with_total: bool = False) -> Iterator[Batch]:
+        """Stokes I is never held, so `with_total` reads the samples again."""
         done = 0
         self._report(step, 0.0)
-        for batch in self._held or self._gather(self._read(self._weighting.drop_too_long)):
-            for model in self._removed:
-                self._remove(batch.samples, model)
+        if with_total:
+            self.drop_samples()
+        read = self._read(self._weighting.drop_too_long, with_total)
+        for batch in self._held or self._gather(read):
+            for model in () if self._held else self._removed:
+                self._remove(batch.samples, model.image())
             yield batch
             done += batch.samples.weights[0].size
             self._report(step, done / self._size)
-            if not self._held:  # The caller's names for it would keep it beside the next.
-                vars(batch.samples).clear()
+            if not self._held:
+                batch.forget()
 
-    def _gather(self, chunks: Iterable[tuple[Samples, Neighbours]]) -> Iterator[_Batch]:
+    def _gather(self, chunks: Iterable[_Chunk]) -> Iterator[Batch]:
         """Weight the chunks, and join them: each call of the gridder costs whole FFTs."""
         sums = np.zeros((2, 1 if self._weighting.is_shared else 2))
-        waiting: list[_Batch] = []
+        waiting: list[Batch] = []
         size = 0
-        for samples, triples in chunks:
+        for chunk in chunks:
+            samples, hz = chunk.samples, chunk.samples.frequencies[None]
             weights = self._weighting.weights(samples)
             own = np.broadcast_to(samples.weights, weights.shape)
             if waiting and size + own[0].size > self._room:
-                yield _join(waiting)
+                yield join(waiting)
                 size = 0
-            inverse = np.divide(weights, own, np.zeros(own.shape), where=own > 0, dtype=float)
-            sums += [weights.sum(axis=(1, 2), dtype=float), (weights * inverse).sum(axis=(1, 2))]
-            samples.weights = weights
-            waiting.append(
-                _Batch(samples, Differences.of(triples, own, weights), samples.frequencies[None])
+            # After the weighting by density, which would give a bad cell its weight back.
+            trusted = self._reweighting.apply(
+                chunk.tracks, hz, self._edges, weights, samples.values
             )
+            trusted = own if trusted is None else own * trusted
+            inverse = np.divide(
+                weights, trusted, np.zeros(own.shape), where=trusted > 0, dtype=float
+            )
+            sums += [weights.sum(axis=(1, 2), dtype=float), (weights * inverse).sum(axis=(1, 2))]
+            samples.weights, differences = weights, Differences.of(chunk.triples, trusted, weights)
+            waiting.append(Batch(samples, differences, hz, own, chunk.tracks, chunk.total))
             size += own[0].size
         self._sums = sums
         if waiting:
-            yield _join(waiting)
+            yield join(waiting)
 
 
-def _join(batches: list[_Batch]) -> _Batch:
-    """Empty `batches` into one. If their channels differ, each sample becomes a row at 1 Hz."""
-    parts, differences = [b.samples for b in batches], [b.differences for b in batches]
-    batches.clear()
-    starts = np.cumsum([0] + [part.weights[0].size for part in parts])
-    hz = parts[0].frequencies[None]
-    if not all(np.array_equal(part.frequencies, parts[0].frequencies) for part in parts):
-        hz = np.concatenate([np.tile(part.frequencies, len(part.uvw)) for part in parts])[:, None]
-        parts = [
-            Samples(
-                (part.uvw[:, None] * part.frequencies[:, None]).reshape(-1, 3),
-                np.ones(1),
-                part.values.reshape(len(part.values), -1, 1),
-                part.weights.reshape(len(part.weights), -1, 1),
-                None if part.hands is None else part.hands.reshape(-1, 1),
-            )
-            for part in parts
-        ]
-    hands = None
-    if any(part.hands is not None for part in parts):
-        hands = np.concatenate(
-            [np.zeros(p.weights.shape[1:], np.int8) if p.hands is None else p.hands for p in parts]
-        )
-    return _Batch(
-        Samples(
-            np.concatenate([part.uvw for part in parts]),
-            parts[0].frequencies,
-            np.concatenate([part.values for part in parts], 1),
-            np.concatenate([part.weights for part in parts], 1),
-            hands,
-        ),
-        Differences.joined(differences, starts),
-        hz,
-    )
-
-
-def _drained(items: list[tuple[Samples, Neighbours]]) -> Iterator[tuple[Samples, Neighbours]]:
+def _drained(items: list[_Chunk]) -> Iterator[_Chunk]:
     items.reverse()
     while items:
         yield items.pop()

@@ -98,9 +98,16 @@ class Differences:
     @classmethod
     def of(cls, triples: Neighbours, own: Array, imaging: Array) -> "Differences":
         """Both kinds of weight are [Stokes, row, channel]."""
-        at = triples.places
-        own, imaging = (w.reshape(len(w), -1).take(at, 1).astype(float) for w in (own, imaging))
-        return cls(at, triples.circular, _STENCIL**2 @ (1 / own), (imaging**2 / own).sum(axis=1))
+        own, imaging = (w.reshape(len(w), -1) for w in (own, imaging))
+        is_used = own.take(triples.places, 1).all(axis=(0, 1))
+        at, circular = triples.places[:, is_used], triples.circular[is_used]
+        own, imaging = (w.take(at, 1).astype(float) for w in (own, imaging))
+        return cls(at, circular, _STENCIL**2 @ (1 / own), (imaging**2 / own).sum(axis=1))
+
+    def levels(self, index: int, values: Array) -> Array:
+        """Each difference's power in one Stokes parameter, over what the weights predict."""
+        found = _STENCIL @ values.take(self.places)
+        return np.abs(found) ** 2 / (2 * self.variances[index % len(self.variances)])
 
     @classmethod
     def joined(cls, parts: list["Differences"], starts: Array) -> "Differences":

@@ -18,6 +18,8 @@ Array = NDArray[Any]
 SPEED_OF_LIGHT = 299_792_458.0
 #: Rows × channels in a chunk: enough to hide the cost of a read, and few enough for the cache.
 CHUNK = 2**17
+#: What each further subarray adds to the numbers of its antennas.
+SUBARRAY = 2**20
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,13 @@ class Field:
     refusal: str = ""
     #: A sentence on how its direction was found, if that is unusual.
     note: str = ""
+
+
+@dataclass(frozen=True)
+class Antenna:
+    name: str
+    #: From the Earth's centre, in metres.
+    position: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -92,6 +101,8 @@ class VisibilityFile(ABC):
     #: The columns that could be imaged, with the default first.
     columns: list[str]
     telescope: str = ""
+    #: By their numbers in `Rows`, as far as the file lists them.
+    antennas: Mapping[int, Antenna] = {}
     #: Of the smallest dish in metres, if the file gives it.
     diameter: float | None = None
     #: The first row's time, in seconds since MJD 0.

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,8 @@ from polclean.visibilities.bands import Spectrum, Subband
 from polclean.visibilities.ms.reader import MeasurementSet
 from polclean.visibilities.rows import (
     SPEED_OF_LIGHT,
+    SUBARRAY,
+    Antenna,
     Array,
     Convention,
     Field,
@@ -34,6 +37,8 @@ _FRAME = re.compile(r"ICRS|GALACTIC|[JB][12]\d{3}(\.\d+)?")
 #: The north celestial pole's Galactic longitude and latitude, in degrees.
 _CELESTIAL_POLE = (122.93192, 27.12825)
 _LISTED = 20
+#: Antennas that their file does not list are numbered from here.
+UNLISTED = 2**15
 #: In metres. No baseline is as long as the way to the Sun, so such a row is damaged.
 LONGEST_BASELINE = 1.5e11
 #: A |w| of this many times the projected baseline would put the source 0.06° above the horizon.
@@ -135,6 +140,9 @@ class Selection:
             if any(file.path.samefile(other.path) for other in files[:index]):
                 raise InputError(f"{file.path} is given twice.")
         self.parts = [_select(file, settings) for file in files]
+        #: Those of all files. In the rows that `read` gives, an antenna is its index here.
+        self.antennas: list[Antenna] = []
+        self._numbers = [self._enlist(file) for file in files]
         self.field = self.parts[0].fields[0]
         self.name = ", ".join(str(file.path) for file in files)
         self._uv_range = parse_uv_range(settings.uv_range) if settings.uv_range else None
@@ -228,7 +236,7 @@ class Selection:
 
     def read(self, band: Subband, stokes: str) -> Iterator[tuple[Rows, Samples]]:
         """Yield chunks, each as it was read and as Stokes visibilities."""
-        for part in self.parts:
+        for part, numbers in zip(self.parts, self._numbers, strict=True):
             convention = part.convention
             for rows in part.rows(band):
                 if (zero := rows.data == 0).any():
@@ -236,7 +244,22 @@ class Selection:
                     rows.flags = rows.flags | zero
                 samples = feeds.form(rows, stokes, self._usable(rows), self.single_hands)
                 feeds.to_sky(samples, convention)
+                own, places = np.unique(rows.antennas, return_inverse=True)
+                shared = [numbers.get(n, UNLISTED + n % UNLISTED) for n in own.tolist()]
+                rows.antennas = np.array(shared, int)[places].reshape(rows.antennas.shape)
                 yield rows, samples
+
+    def _enlist(self, file: VisibilityFile) -> dict[int, int]:
+        """A name that no other antenna of the file has is the same antenna in every file."""
+        known = {antenna.name: index for index, antenna in enumerate(self.antennas)}
+        names, numbers = Counter((n // SUBARRAY, a.name) for n, a in file.antennas.items()), {}
+        for number, antenna in list(file.antennas.items())[: UNLISTED - len(self.antennas)]:
+            if not antenna.name or names[number // SUBARRAY, antenna.name] > 1:
+                antenna = replace(antenna, name=f"{antenna.name} {number}".strip())
+            numbers[number] = known.setdefault(antenna.name, len(self.antennas))
+            if numbers[number] == len(self.antennas):
+                self.antennas.append(antenna)
+        return numbers
 
     def zero_warnings(self, stokes: str) -> list[str]:
         """Name the correlations of these Stokes parameters that hold nothing but zeros."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import astuple, dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from polclean.settings import CleanSettings
 
 #: Two estimates of σ agree if they are within this factor.
 AGREEMENT = 1.1
+#: A residual of noise would have so many peaks above the highest, which is below this many σ.
+_PEAKS, _CLIPPED = 5.0, 3.0
 
 
 @dataclass(eq=False)
@@ -174,6 +177,8 @@ class PlaneNoise(Noise):
             # Each fitted parameter takes one measurement's share out of the residual's variance.
             left = max(1 - self.fitted_share, 0.5)
             sigma = max(min(scatter, limit) / math.sqrt(left), self.least_sigma)
+            if self.sigma > self.least_sigma and self._is_clipped(power, sigma):
+                return
             self.scatter = scatter
             is_sky = self.is_covered or scatter > limit
             if self._follows and (given := self._from_noise_image):
@@ -186,6 +191,16 @@ class PlaneNoise(Noise):
                 sigma = math.sqrt(max(sigma**2 - sidelobes, 0))
                 sigma = max(self.thermal, sigma / AGREEMENT)
             self.sigma = sigma
+
+    def _is_clipped(self, power: Array, sigma: float) -> bool:
+        """Whether it lacks the peaks that noise has: the clean has gone into the noise."""
+        beams = len(power) * min(self.image.size / len(self.samples) / self._psf.lobe_width**2, 1)
+        if (chance := _PEAKS / beams) > 0.1:
+            return False
+        level = (
+            -NormalDist().inv_cdf(chance / 2) if self.dof == 1 else (-2 * math.log(chance)) ** 0.5
+        )
+        return float(power.max()) < (min(level, _CLIPPED) * sigma) ** 2
 
     def smoothness(self) -> tuple[float, float]:
         """The residual's scatter over that of equally rough noise: tapered, and natural."""

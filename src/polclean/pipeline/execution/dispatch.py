@@ -55,6 +55,13 @@ class Execution:
                 # A lone plane goes straight into the products: there is nothing to resume.
                 self._here(task, save=len(planes) > 1)
 
+    def saved(self, plane: Plane) -> Finished:
+        """Read a finished plane again. In a run of several, each is saved and then delivered."""
+        finished = self.checkpoints.load(plane)
+        if finished.record["polclean_version"] != __version__:
+            self.job.take_over(finished)
+        return finished
+
     def _take_up(self, task: list[Plane]) -> bool:
         if not all(map(self.checkpoints.is_sound, task)):
             return False
@@ -63,10 +70,7 @@ class Execution:
         ):
             return False
         for plane in task:
-            finished = self.checkpoints.load(plane)
-            if finished.record["polclean_version"] != __version__:
-                self.job.take_over(finished)
-            self._accept(finished, earlier=True)
+            self._accept(self.saved(plane), earlier=True)
         self.resumed += len(task)
         return True
 

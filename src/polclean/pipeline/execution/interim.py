@@ -43,5 +43,8 @@ class Interim:
             now = time.monotonic()
             self._due = now + max(_LEAST_SECONDS, _PATIENCE * (now - started))
 
+    def discard(self) -> None:
+        self._path(0).unlink(missing_ok=True)
+
     def _path(self, part: int) -> Path:
         return self.folder / f"{self.stokes}-{part}.models.npz"

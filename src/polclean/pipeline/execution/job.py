@@ -1,10 +1,12 @@
 """The work on one plane, or on joined channels: read, clean and restore. It runs anywhere."""
 
+import itertools
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,10 @@ from polclean.pipeline.products.records import Finished
 from polclean.pipeline.products.restoration import Targets
 from polclean.pipeline.progress import Advance, Stage
 from polclean.settings import Settings
+from polclean.visibilities.misfit.reweighting import Reweighting
+
+#: The worst samples can hide the next worst, so weights are judged this many times.
+_REWEIGHTINGS = 3
 
 
 @dataclass
@@ -89,7 +95,7 @@ class Job:
         file = FileStorage(self.scratch, self.resident) if self.scratch else None
         with file or nullcontext(InMemory()) as storage:
             try:
-                each = self._load_each(planes, loaded, errors, relay)
+                each = partial(self._load_each, planes, loaded, errors, relay)
                 results = self._deconvolve(each, planes, loaded, relay, storage)
             except Exception as error:
                 if relay.busy:
@@ -117,7 +123,7 @@ class Job:
 
     def _map(self, finished: Finished, working: WorkingResults, storage: Storage) -> None:
         """Working planes are not written, so their maps are made while they are still here."""
-        band = working.band(self.observations, finished.record, self.settings.threads)
+        band = working.band(self.observations, finished, self.settings.threads)
         header, stokes = self.observations.header, finished.plane.stokes
         finished.maps = band_maps.measure(
             band, stokes, finished.sky, self.settings, header, storage
@@ -153,7 +159,7 @@ class Job:
 
     def _deconvolve(
         self,
-        observations: Iterator[Observation],
+        load: Callable[[], Iterator[Observation]],
         planes: Sequence[Plane],
         loaded: list[Loaded],
         progress: Advance,
@@ -164,26 +170,36 @@ class Job:
         if self.saved and self.settings.joins_channels:
             interim = Interim(self.saved, planes[0].stokes, isinstance(source, GriddedObservations))
         if isinstance(source, GriddedObservations):
-            source.expect(planes)
-            return self._cycle(source, observations, loaded, progress, storage, interim)
+            return self._cycle(source, load, planes, loaded, progress, storage, interim)
         # The response of images is exact, so one minor cycle is all that they need.
         settings = self._engine_settings(planes)
         known = KnownSky(total=self.total)
-        return engine.clean_joined(observations, settings, progress, storage, None, known, interim)
+        return engine.clean_joined(load(), settings, progress, storage, None, known, interim)
 
     def _cycle(
         self,
         source: GriddedObservations,
-        observations: Iterator[Observation],
+        load: Callable[[], Iterator[Observation]],
+        planes: Sequence[Plane],
         loaded: list[Loaded],
         progress: Advance,
         storage: Storage,
         interim: Interim | None,
     ) -> list[CleanResult]:
-        imaging = Imaging(source, self.settings, self.total, progress, storage)
-        for observation in observations:
-            imaging.add(loaded[-1].plane, observation)
-        cleaned = imaging.clean(interim, self.total_had_outlier)
+        for rounds in itertools.count():
+            source.expect(planes)
+            imaging = Imaging(source, self.settings, self.total, progress, storage)
+            for observation in load():
+                imaging.add(loaded[-1].plane, observation)
+            cleaned = imaging.clean(interim, self.total_had_outlier, rounds < _REWEIGHTINGS)
+            if not isinstance(cleaned, Reweighting):
+                break
+            progress(Stage("Starting again, with less weight on samples far from the model."))
+            source.reweight(cleaned)
+            loaded.clear()
+            if interim:
+                interim.discard()
+        assert not isinstance(cleaned, Reweighting)
         for entry in loaded:
             account, entry.working = cleaned[entry.plane].record, cleaned[entry.plane].working
             entry.record["warnings"] += account.pop("warnings", [])

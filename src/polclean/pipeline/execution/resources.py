@@ -18,8 +18,8 @@ _SMALL_JOB_PIXELS = 64 * 512 * 512
 _FEWEST_PLANES_PER_WORKER = 2
 #: What a worker of an existing cluster is taken to have, unless `memory_limit` says.
 _REMOTE_GIB = 2.0
-#: Unless `memory_limit` offers more, planes that visibilities were gridded into stay in memory up to
-#: this size. The system's cache of their file costs a fifth of the time, and yields to other work.
+#: Unless `memory_limit` offers more, planes that visibilities were gridded into stay in memory up
+#: to this size. The system's cache of their file costs some time, and yields to other work.
 _UNASKED_BYTES = 400 * 2**20
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from polclean.engine import Observation
 from polclean.engine.interface import Array
+from polclean.engine.significance.noise import robust_sigma
 from polclean.engine.sky.model import SkyModel
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.visibilities import Residual
@@ -73,6 +74,12 @@ class ImageResidual(Residual):
 
 def of_image(image: Array) -> ImageResidual:
     return ImageResidual(image, None, float(np.nansum(np.square(np.abs(image), dtype=float))))
+
+
+def scatter(image: Array) -> float:
+    """σ from the median of an image that has no blanks."""
+    step = 1 + min(image.shape) // 256
+    return robust_sigma(np.abs(image[::step, ::step]).ravel() ** 2, 1 + np.iscomplexobj(image))
 
 
 def peak_of(image: Array, mask: Array | None = None) -> float:

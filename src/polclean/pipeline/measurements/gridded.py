@@ -23,20 +23,19 @@ from polclean.pipeline.inputs.primary_beam import FLAT_NOISE
 from polclean.pipeline.inputs.visibilities import VisibilityInputs
 from polclean.pipeline.measurements.base import peak_of
 from polclean.pipeline.measurements.crew import Crew, MakeImager
-from polclean.pipeline.measurements.visibilities import response_of
+from polclean.pipeline.measurements.visibilities import LOOSEST_RESIDUAL, response_of
 from polclean.pipeline.products.restoration import blanked_like
 from polclean.settings import RunSettings
 from polclean.settings.quantities import format_angle
 from polclean.visibilities import Imager, Residual, Subband, least_memory
 from polclean.visibilities.gridding import SINGLE_ACCURACY
 from polclean.visibilities.imaging import Reporter
+from polclean.visibilities.misfit.reweighting import Reweighting
 
 #: Fewer pixels than this across the beam cannot place a source between them.
 _FEWEST_PIXELS = 2.0
 #: The PSF's largest error over its peak, and the gridder's over its accuracy times the rms.
 _PSF_ERROR, _WORST_PIXEL = 3e-5, 20
-#: The loosest accuracy of a working plane's dirty image and PSF.
-_ROUGHEST = 1e-3
 #: A beam that the data leave unbounded is cut to this part of the image.
 _LONGEST_BEAM = 0.25
 
@@ -66,6 +65,8 @@ class GriddedObservations(Observations):
         self._beams: dict[Plane, Beam] = {}
         self._fans: set[Plane] = set()
         self.crew = Crew()
+        #: What the planes that are being cleaned have lost of their weight.
+        self.reweighting = Reweighting()
         self._ahead: Iterator[tuple[Imager, Gridded | None] | InputError] | None = None
 
     @property
@@ -99,7 +100,14 @@ class GriddedObservations(Observations):
 
     def unload(self) -> None:
         self.gridded.clear()
-        self._ahead = None
+        self._ahead, self.reweighting = None, Reweighting()
+
+    def reweight(self, reweighting: Reweighting) -> None:
+        """The planes that have been loaded are to be loaded again, with these weights."""
+        for plane in self.gridded:
+            self._beams.pop(plane, None)
+        self.unload()
+        self.reweighting = reweighting
 
     def start_sky(self, stokes: str) -> SkyModel | None:
         """The components of the start model, if it is of a run that fitted spectra."""
@@ -117,7 +125,7 @@ class GriddedObservations(Observations):
         make = self.crew.imagers(self._imagers(plane.stokes, whole=gridded.imager))
 
         # Major cycles correct these images, as they do the far larger errors of the PSF.
-        accuracy = float(np.clip(gridded.psf_error / 4, SINGLE_ACCURACY, _ROUGHEST))
+        accuracy = float(np.clip(gridded.psf_error / 4, SINGLE_ACCURACY, LOOSEST_RESIDUAL))
 
         def part(band: Subband) -> Gridded | None:
             if (imager := make(band, threads or 0)).is_blank:
@@ -229,7 +237,7 @@ class GriddedObservations(Observations):
         grid = self.inputs.grid
         known = {"selection": self.inputs.selection, "stokes": stokes, "grid": grid}
         known |= {"settings": self.settings, "memory": least_memory(grid) + self.spare}
-        return partial(_imager, known | more)
+        return partial(_imager, known | {"reweighting": self.reweighting} | more)
 
     def _complain_of_cell(self, imager: Imager) -> None:
         cell = format_angle(np.degrees(imager.grid.cell))

@@ -5,9 +5,11 @@ acts between the sky and the visibilities belongs in that pair.
 """
 
 import math
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import reduce
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -23,6 +25,7 @@ from polclean.pipeline.measurements.crew import Crew
 from polclean.visibilities import Imager, Residual
 from polclean.visibilities.gridding import SINGLE_ACCURACY
 from polclean.visibilities.imaging import Term
+from polclean.visibilities.misfit.census import Census
 from polclean.visibilities.points import Points, is_quicker
 
 #: Single precision holds no more than this range below the dirty peak, so no σ is taken as less.
@@ -30,12 +33,13 @@ _DYNAMIC_RANGE = 1e6
 #: The gridder is allowed errors of this part of σ. Its worst pixels have about a tenth of that.
 _TOLERATED = 0.4
 #: The loosest accuracies: of a model's visibilities, and of the image of what they leave.
-_LOOSEST_MODEL, _LOOSEST_RESIDUAL = 1e-4, 1e-3
+_LOOSEST_MODEL, LOOSEST_RESIDUAL = 1e-4, 1e-3
 #: A term with no mean over its plane shows in the image at a tenth of its flux at most. So one of
 #: this many σ can be left out.
 _UNSEEN = 2.0
 #: Frequencies that interpolate a plane's spectrum, to 1e-5 if it turns as far as the plane holds.
 _NODES = 8
+_T = TypeVar("_T")
 
 
 @dataclass
@@ -100,6 +104,31 @@ class Visibilities(Measurement):
 
         return self.crew.map(measure, wanted)
 
+    def census(self, models: Mapping[Plane, Model], with_total: bool = False) -> Census:
+        """Of what the models leave of all their planes."""
+
+        def take(plane: Plane) -> Census:
+            data = self._planes[plane]
+            image, parts = self._to_predict(data, models[plane])
+            return data.imager.census(image, with_total=with_total, **parts)
+
+        return reduce(operator.add, self._released(self.crew.map(take, models)))
+
+    def half_differences(self, models: Mapping[Plane, Model], draws: int) -> Iterator[list[Array]]:
+        """For each plane, so many images with its errors and without its sky."""
+
+        def make(plane: Plane) -> list[Array]:
+            data = self._planes[plane]
+            image, parts = self._to_predict(data, models[plane])
+            return data.imager.half_differences(image, draws=draws, **parts)
+
+        return self._released(self.crew.map(make, models))
+
+    def _released(self, results: Iterator[_T]) -> Iterator[_T]:
+        for result in results:
+            yield result
+            self._storage.release()
+
     def regrid(self) -> None:
         """Make the dirty images again, from data that have changed."""
         made = self.crew.map(lambda plane: self.imager(plane).residual(), self.planes)
@@ -121,12 +150,19 @@ class Visibilities(Measurement):
 
     def _measure(self, data: _Data, model: Model, expected_peak: float) -> Residual:
         """Grid no more accurately than the noise can show, since accuracy costs time."""
+        error = max(SINGLE_ACCURACY * data.peak, _TOLERATED * (data.noise or 0.0) / 40)
+        accuracy = np.clip(error / (expected_peak or error), SINGLE_ACCURACY, LOOSEST_RESIDUAL)
+        image, parts = self._to_predict(data, model)
+        residual = data.imager.residual(image, float(accuracy), **parts)
+        data.left, data.noise = peak_of(residual.image), residual.noise
+        return self._with_least_noise(residual, data)
+
+    def _to_predict(self, data: _Data, model: Model) -> tuple[Array | None, dict[str, Any]]:
+        """The model as an `Imager` takes it: an image, and keywords for the rest."""
         error = _TOLERATED * (data.noise or 0.0)
         of_model = float(np.clip(error / data.peak, 0.1 / _DYNAMIC_RANGE, _LOOSEST_MODEL))
         if of_model > SINGLE_ACCURACY / 4:  # That is not worth double precision.
             of_model = max(of_model, SINGLE_ACCURACY)
-        error = max(SINGLE_ACCURACY * data.peak, error / 40)
-        of_residual = np.clip(error / (expected_peak or error), SINGLE_ACCURACY, _LOOSEST_RESIDUAL)
         image, terms, points = model.image, list[Term](), None
         if model.sky and image is not None:
             hz, width = data.observation.frequency or 0.0, data.observation.bandwidth or 0.0
@@ -141,9 +177,7 @@ class Visibilities(Measurement):
                 )
             if len(sky.components):
                 image, terms = within_plane(sky, image, (hz, width), imager.channels, least)
-        residual = data.imager.residual(image, float(of_residual), of_model, terms, points=points)
-        data.left, data.noise = peak_of(residual.image), residual.noise
-        return self._with_least_noise(residual, data)
+        return image, {"model_accuracy": of_model, "terms": terms, "points": points}
 
     def _with_least_noise(self, residual: Residual, data: _Data) -> Residual:
         if residual.noise is None:

@@ -14,8 +14,8 @@ from polclean.images import Beam
 from polclean.pipeline import beams
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
-from polclean.pipeline.products.maps import ReadProduct, noise_map, smoothing_factor
-from polclean.pipeline.products.records import Record
+from polclean.pipeline.products.maps import ReadProduct, beside_sources, noise_map, smoothing_factor
+from polclean.pipeline.products.records import Finished, Record
 from polclean.pipeline.products.summary import kind_of
 from polclean.visibilities import Subband
 
@@ -71,14 +71,17 @@ class WorkingResults:
             sky=sky,
         )
 
-    def band(self, observations: Observations, record: Record, threads: int | None) -> CleanedBand:
-        """`record` is that of the one plane, after it has been restored."""
+    def band(self, observations: Observations, one: Finished, threads: int | None) -> CleanedBand:
+        """`one` is the one plane, after it has been restored."""
+        record, settings = one.record, observations.settings
         own, beam = (beams.from_record(record[key]) for key in ("beam", "restoring_beam"))
         assert beam
         own, header, sky = own or beam, observations.header, self.results[0].sky
-        old, new = (beams.to_pixels(one, header) for one in (own, beam))
+        old, new = (beams.to_pixels(each, header) for each in (own, beam))
         smooths = beams.holds(beam, own) and not beams.holds(own, beam)
         gain = observations.correction(Plane(0, record["stokes"]))
+        is_even = not settings.noise and self.results[0].weight is None
+        raised = beside_sources(one.residual, own if is_even else None, header)
 
         def restored(result: CleanResult) -> RestoredChannel:
             model = engine.restore(result.model, np.zeros_like(result.model), new, threads)
@@ -88,7 +91,7 @@ class WorkingResults:
                 else result.residual
             )
             with np.errstate(divide="ignore"):
-                shape = None if result.weight is None else result.weight**-0.5
+                shape = raised if result.weight is None else result.weight**-0.5
             return _corrected(RestoredChannel(model, model + left, shape), gain)
 
         noises = _scaled([result.noise for result in self.results], sky)

@@ -8,8 +8,9 @@ import numpy as np
 
 from polclean import engine
 from polclean.engine.interface import Array
+from polclean.engine.significance.artefacts import raised_noise
 from polclean.engine.significance.noise import local_sigma
-from polclean.images import Beam
+from polclean.images import Beam, Header
 from polclean.pipeline import beams
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
@@ -53,18 +54,32 @@ def covariance_of(record: Record) -> list[float] | None:
 def noise_map(observations: Observations, record: Record, read: ReadProduct) -> Array:
     """Return σ(x,y) of a plane's residual, as the run knew it at the end."""
     plane, beam = Plane(record["channel"], record["stokes"]), beams.from_record(record.get("beam"))
-    if not observations.settings.local_noise:
+    settings, header = observations.settings, observations.header
+    if not settings.local_noise:
         shape, is_relative = observations.noise_shape(plane)
         if not is_relative:
             return shape
+        residual = read("residual", plane)
         if np.ndim(shape):  # The summary's σ is that of the best pixel with data.
-            shape = shape / np.nanmin(shape[np.isfinite(read("residual", plane))])
+            shape = shape / np.nanmin(shape[np.isfinite(residual)])
+            residual = divided(residual, shape)
+        if not settings.noise:
+            shape = shape * beside_sources(residual, beam, header)
         return shape * record["noise_jy"]
     residual, gain = read("residual", plane), observations.gain(plane)
-    width = math.sqrt(math.prod(beams.to_pixels(beam, observations.header).fwhm)) if beam else 1.0
     flat = residual if gain is None else residual * gain
-    sigma = local_sigma(flat, np.isfinite(flat), width, len(plane.stokes), 1e-30)
+    sigma = local_sigma(flat, np.isfinite(flat), _width(beam, header), len(plane.stokes), 1e-30)
     return sigma if gain is None else divided(sigma, gain)
+
+
+def beside_sources(residual: Array, beam: Beam | None, header: Header) -> Array:
+    """Return σ(x,y) over the summary's σ, for a residual whose thermal noise is even."""
+    raised = raised_noise(residual, _width(beam, header)) if beam else None
+    return np.ones((), np.float32) if raised is None else raised
+
+
+def _width(beam: Beam | None, header: Header) -> float:
+    return math.sqrt(math.prod(beams.to_pixels(beam, header).fwhm)) if beam else 1.0
 
 
 def smoothing_factor(record: Record) -> float:

@@ -10,8 +10,11 @@ from polclean.errors import InputError
 from polclean.images import Beam, Header
 from polclean.pipeline import beams
 from polclean.pipeline.inputs.plane_reader import Observations
-from polclean.pipeline.products.records import Finished
+from polclean.pipeline.products.records import Finished, Record
 from polclean.settings.quantities import parse_beam
+
+#: Beams whose widths are within this factor serve for each other.
+_ALIKE = 1.15
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,8 @@ class Target:
     beam: Beam
     #: True for a common beam: a plane that cannot be smoothed to it is blanked.
     is_common: bool
+    #: A plane's own beam may be this many times wider without a warning.
+    tolerance: float = 1.01
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,15 @@ def restore(
         record["export_noise_jy"] = noise
 
 
+def restore_like(finished: Finished, of_p: Record, header: Header, threads: int | None) -> None:
+    """Give a plane of I or V the restoring beam of P, whose samples and weights differ."""
+    record, beam = finished.record, beams.from_record(of_p["restoring_beam"])
+    if beam and (own := beams.from_record(record["restoring_beam"])) and own != beam:
+        finished.record = record | {"blank": False, "warnings": list(record["warnings"])}
+        restore(finished, own, Targets(Target(beam, False, _ALIKE)), header, threads)
+        del finished.record["blank"]
+
+
 def _restored(
     finished: Finished,
     native: Beam | None,
@@ -113,19 +127,25 @@ def _restored(
             old, new = (beams.to_pixels(one, header, channel) for one in (native, beam))
             residual = engine.change_beam(residual, old, new, threads)
             noise = noise and noise * _noise_ratio(residual, finished.residual)
-    elif target and target.is_common:
+    elif target and target.is_common and not _is_reweighted(record, native, target):
         record["warnings"].append(
             "The beam is far larger than the other channels', so it was left out of the common "
             "beam, and the plane is blank in the cubes that have that beam."
         )
         return blanked_like(residual), None
-    elif target and native and beams.excess(native, beam) > 1.01:
+    elif target and native and beams.excess(native, beam) > target.tolerance:
         record["warnings"].append(
             "The restoring beam is narrower than the PSF's main lobe in some direction, so the "
             "residual was added unsmoothed, in Jy per its own beam."
         )
     gaussian = beams.to_pixels(beam, header, channel)
     return engine.restore(finished.model, residual, gaussian, threads), noise
+
+
+def _is_reweighted(record: Record, native: Beam | None, target: Target) -> bool:
+    """The common beam was chosen before any samples lost weight, which widens a beam a little."""
+    has_lost = record.get("misfit", {}).get("weight_lost")
+    return bool(has_lost and native and beams.excess(native, target.beam) < _ALIKE**2)
 
 
 def _noise_ratio(smoothed: Array, original: Array) -> float:

@@ -297,7 +297,9 @@ class ProductWriter:
         self._write("image", finished, image, restoring)
         if finished.maps:
             self._maps[stokes] = finished.maps
-            finished.maps.arrays |= {"total": image} if stokes == "I" else {}
+            if stokes == "I":
+                finished.maps.arrays["total"] = image
+                finished.maps.account["beam"] = record["restoring_beam"]
         if stokes != "QU":
             return
         self.write_polarisation(image, channel, restoring)

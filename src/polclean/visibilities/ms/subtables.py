@@ -12,6 +12,7 @@ from polclean.tables import Table, reading
 from polclean.visibilities.ms.fields import at_askap_beam, frame_of, read_field, with_axes
 from polclean.visibilities.rows import (
     CHUNK,
+    Antenna,
     Array,
     Convention,
     Field,
@@ -57,6 +58,11 @@ class DescribedSet(VisibilityFile):
         with _optional(), self._subtable("ANTENNA") as table:
             diameters = table.get("DISH_DIAMETER")
             self.diameter = float(diameters[diameters > 0].min())
+        with _optional(), self._subtable("ANTENNA") as table:
+            listed = enumerate(
+                zip(table.texts("NAME"), table.get("POSITION").tolist(), strict=True)
+            )
+            self.antennas = {n: Antenna(name, tuple(at)) for n, (name, at) in listed}
         first_rows = cache(lambda: _first_rows(main))
         self._read_fields(main, sorted({field for _, field in used}), first_rows)
         if self.telescope.strip().upper() == "ASKAP":

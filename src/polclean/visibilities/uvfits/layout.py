@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from polclean.visibilities.rows import CHUNK, Array
+from polclean.visibilities.rows import CHUNK, SUBARRAY, Array
 from polclean.visibilities.uvfits.extensions import Column, Header, columns, number, read_rows
 
 _MOST_CHANNELS = 2**22
@@ -166,7 +166,7 @@ class Layout:
             code = self.whole(rows, "BASELINE")
             large = code > 65536  # MIRIAD's code for more than 255 antennas.
             pair = list(np.divmod(code - 65536 * large, np.where(large, 2048, 256)))
-        return np.stack(pair, 1) + 2**20 * (self.subarray(rows)[:, None] - 1)
+        return np.stack(pair, 1) + SUBARRAY * (self.subarray(rows)[:, None] - 1)
 
     def visibilities(self, rows: Array, places: Array) -> tuple[Array, Array]:
         """Data and weights, [row, place, correlation]. `places` counts channels through the IFs."""

@@ -8,7 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from polclean.errors import InputError
-from polclean.visibilities.rows import Array, Convention, Field, Rows, VisibilityFile
+from polclean.visibilities.rows import (
+    SUBARRAY,
+    Antenna,
+    Array,
+    Convention,
+    Field,
+    Rows,
+    VisibilityFile,
+)
 from polclean.visibilities.uvfits import conventions
 from polclean.visibilities.uvfits.contents import Contents
 from polclean.visibilities.uvfits.conventions import CORRELATIONS
@@ -49,6 +57,7 @@ class Uvfits(VisibilityFile):
         tables = contents.tables("AIPS AN").values()
         diameters = [float(d) for table in tables for d in table.numbers("DIAMETER", 0)[:, 0]]
         self.diameter = min((d for d in diameters if d > 0), default=None)
+        self.antennas = _antennas(contents)
         for name, kind in _UNAPPLIED.items():
             if name in contents.names:
                 contents.warn(
@@ -119,6 +128,19 @@ class Uvfits(VisibilityFile):
                     weights,
                     np.zeros(data.shape, bool),  # A flag is a weight that is not positive.
                 )
+
+
+def _antennas(contents: Contents) -> dict[int, Antenna]:
+    """Each subarray has its own table. One that is damaged is passed over."""
+    found = {}
+    for version, table in contents.tables("AIPS AN").items():
+        with contextlib.suppress(ValueError):
+            centre = [table.header.real(f"ARRAY{axis}", 0.0) for axis in "XYZ"]
+            places = (table.numbers("STABXYZ", 0) + centre).tolist()
+            numbers = table.numbers("NOSTA")[:, 0] + SUBARRAY * (version - 1)
+            for number, name, at in zip(numbers, table.texts("ANNAME"), places, strict=True):
+                found[int(number)] = Antenna(name, tuple(at))
+    return found
 
 
 def _kinds(layout: Layout, rows: Array) -> tuple[list[Kind], Array]:

@@ -1,0 +1,195 @@
+"""What the visibilities say of a finished clean: which are bad, and what noise the image has.
+
+Thermal σ comes from neighbouring samples, in which errors that last cancel, as does noise that they
+share. Both stay in the difference of two halves that share no baseline-hour, and the sky does not.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+
+from polclean.engine import CleanResult, StokesPsfs
+from polclean.engine.instrument.psf import Psf
+from polclean.engine.interface import Array
+from polclean.engine.result_warnings import EXCESS, SCATTER
+from polclean.engine.significance.noise import Roughness, sample_pixels
+from polclean.engine.significance.plane_noise import AGREEMENT
+from polclean.pipeline.major_cycles import Group
+from polclean.pipeline.measurements.base import peak_of, scatter
+from polclean.pipeline.measurements.gridded import GriddedObservations
+from polclean.pipeline.measurements.visibilities import Visibilities
+from polclean.pipeline.products.records import Record
+from polclean.visibilities.misfit import account
+from polclean.visibilities.misfit.census import Census
+from polclean.visibilities.misfit.judging import improved
+from polclean.visibilities.misfit.reweighting import Reweighting
+
+#: A residual that peaks at this many times its scatter still has sources.
+_SKY_LEFT = 10.0
+#: Halves are drawn until their images have this many pixels, and at most so often.
+_PIXELS, _MOST_DRAWS = 2**19, 8
+#: The variance at the centre of the image, over the thermal one, from which halves are imaged.
+_SUSPECT = 1.3
+#: A source has this many σ. With more of them than this part of the baseline-hours, a model can
+#: take up any error that lasts.
+_SOURCE, _TOO_MANY = 5.0, 0.25
+
+
+@dataclass
+class Findings:
+    #: For the summary.
+    misfit: Record = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    #: σ of the planes' weighted mean, or 0 if that is thermal.
+    band_noise: float = 0.0
+
+
+class Audit:
+    def __init__(
+        self, measurement: Visibilities, source: GriddedObservations, may_reweight: bool
+    ) -> None:
+        self._measurement, self._source = measurement, source
+        self._may_reweight = may_reweight and source.settings.reweight
+        #: Weights with which the clean should start again.
+        self.better: Reweighting | None = None
+        self._census: Census | None = None
+
+    def finds_better_weights(self, group: Group) -> bool:
+        self._census = census = self._measurement.census(group.models())
+        if self._may_reweight and self._source.settings.niter != 0:
+            self.better = improved(census, self._source.reweighting, self._has_sky_left(group))
+        return self.better is not None
+
+    def conclude(self, group: Group, results: list[CleanResult]) -> Findings:
+        """Give the `results` of the group that was last judged the σ that they really have."""
+        census, selection, settings = (
+            self._census,
+            self._source.inputs.selection,
+            self._source.settings,
+        )
+        assert census
+        found = Findings(*account.of_lost_weight(census, selection))
+        thermal = np.array([one.residual.noise or 0.0 for one in group.channels.values()])
+        excess = 1.0
+        if thermal.all() and settings.niter != 0:
+            shares = np.array([self._measurement.imager(plane).weight for plane in group.planes])
+            shares /= shares.sum()
+            thermal = np.append(thermal, np.linalg.norm(shares * thermal))
+            if (levels := self._levels(group, shares, thermal)) is not None:
+                excess = max(_rms(levels / thermal), levels[-1] / thermal[-1])
+                if group.control.noise:  # Else the user has said what σ is.
+                    found.band_noise = float(levels[-1])
+                    _raise_noise(results, levels, thermal)
+            for result in results:
+                result.warnings = [one for one in result.warnings if not one.startswith(SCATTER)]
+        if excess > AGREEMENT or census.is_graded:
+            found.misfit |= {"excess": excess} | account.curves(census, selection)
+        if (excess > AGREEMENT or census.excess() > EXCESS**2) and self._has_ended(group):
+            self._explain(group, results, excess, found)
+        return found
+
+    def _explain(
+        self, group: Group, results: list[CleanResult], excess: float, found: Findings
+    ) -> None:
+        assert self._census
+        causes, places = account.causes(
+            self._census,
+            self._source.inputs.selection,
+            lambda: self._measurement.census(group.models(), with_total=True),
+        )
+        found.misfit["causes"] = list(map(asdict, causes + places))
+        words = account.in_words(causes, places)
+        if excess > EXCESS or (excess > AGREEMENT and any(c.kind != "smoothing" for c in causes)):
+            used = ", and σ is that of the residual" * bool(found.band_noise)
+            found.warnings.append(
+                f"{SCATTER} {excess:.2g} times more than the thermal noise{used}. {words}"
+            )
+        elif (causes or places) and self._census.excess() > EXCESS**2:
+            found.warnings.append(f"The visibilities have errors that σ does not show. {words}")
+        hours, sources = self._census.baseline_hours, _sources(results[len(results) // 2])
+        if self._census.excess() > EXCESS**2 and sources > _TOO_MANY * hours:
+            found.warnings.append(
+                f"The model has {sources} sources, and the data only {hours} baseline-hours. "
+                "Errors of calibration can then pass for sources, and σ does not show them. Give a "
+                "`mask`."
+            )
+
+    def _has_ended(self, group: Group) -> bool:
+        return group.control.reason not in ("niter", "empty_mask") and not self._has_sky_left(group)
+
+    def _has_sky_left(self, group: Group) -> bool:
+        planes = group.planes[:: 1 + len(group.planes) // 8]
+        images = (group.channels[plane].residual.image for plane in planes)
+        return bool(np.median([peak_of(x) / (scatter(x) or math.inf) for x in images]) > _SKY_LEFT)
+
+    def _levels(self, group: Group, shares: Array, thermal: Array) -> Array | None:
+        """σ of each plane, and then of their mean. None if nothing speaks against `thermal`."""
+        assert self._census
+        meter = _Meter(self._measurement.observation(group.planes[len(shares) // 2]).psf)
+        residuals = ([group.channels[plane].residual.image] for plane in group.each())
+        left, is_smooth = meter.of_planes(residuals, shares)
+        ratios = left / thermal
+        if max(_rms(ratios), ratios[-1]) < AGREEMENT and self._census.excess() < _SUSPECT:
+            return None
+        draws = int(np.clip(_PIXELS // meter.pixels // len(shares), 1, _MOST_DRAWS))
+        halves = self._measurement.half_differences(group.models(), draws)
+        errors, are_smooth = meter.of_planes(halves, shares)
+        # What is smoother than noise is emission, unless the clean has found none in it.
+        settings = self._source.settings
+        is_deep = group.control.reason == "threshold" and not (settings.threshold or settings.mask)
+        errors = np.where(are_smooth, np.minimum(errors, left) * is_deep, errors)
+        levels = np.maximum(thermal, np.maximum(errors, left * ~is_smooth))
+        # The thermal σ of a single plane is the more precise.
+        return np.where(levels > math.sqrt(AGREEMENT) * thermal, levels, thermal)
+
+
+class _Meter:
+    """The scatter of images about their mean, which the shortest baselines alone decide."""
+
+    def __init__(self, psf: Array | StokesPsfs | object) -> None:
+        array = np.real(psf.q if isinstance(psf, StokesPsfs) else np.asarray(psf))
+        self._psf, self.pixels = Psf.of(array, np.float32), array.size // 4
+
+    def of_planes(self, planes: Iterable[list[Array]], shares: Array) -> tuple[Array, Array]:
+        """The σ of each plane's images and of their mean, and whether it is smoother than noise."""
+        found, means, roughness = [], np.zeros((), np.float32), None
+        for images, share in zip(planes, shares.astype(np.float32), strict=True):
+            roughness = roughness or Roughness(self._psf, images[0].shape[1])
+            found.append(self._of(images, roughness))
+            means = means + share * np.array(images)
+        assert roughness
+        sigma, limit = np.array([*found, self._of(list(means), roughness)]).T
+        return sigma, sigma > limit
+
+    def _of(self, images: list[Array], roughness: Roughness) -> tuple[float, float]:
+        pixels = sample_pixels(np.broadcast_to(True, images[0].shape))
+        dof = 1 + np.iscomplexobj(images[0])
+        sigmas = [scatter(image - image.mean()) for image in images]
+        limits = [roughness.limit(np.ascontiguousarray(x), pixels, 1.0, dof) for x in images]
+        return _rms(np.array(sigmas)), _rms(np.array(limits))
+
+
+def _raise_noise(results: list[CleanResult], levels: Array, thermal: Array) -> None:
+    sky = results[0].sky
+    if sky and levels[-1] > max(thermal[-1], sky.noise):
+        sky = replace(sky, noise=float(levels[-1]))
+    for result, level, least in zip(results, levels, thermal, strict=False):
+        if level > max(least, result.noise):
+            for one in (*result.parts, result):
+                one.noise *= float(level) / result.noise
+        result.sky = sky
+        if sky and result.faraday:
+            result.faraday = replace(result.faraday, noise=sky.noise)
+
+
+def _sources(result: CleanResult) -> int:
+    from scipy import ndimage
+
+    flux = np.abs(ndimage.uniform_filter(result.model, 5)) * 25
+    return int(ndimage.label(flux > _SOURCE * result.noise)[1])
+
+
+def _rms(values: Array) -> float:
+    return math.sqrt(np.mean(values**2))

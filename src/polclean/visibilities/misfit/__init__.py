@@ -1,0 +1,1 @@
+"""Where the visibilities depart from a model: which lose weight, and what the cause is."""
