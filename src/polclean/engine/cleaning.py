@@ -24,7 +24,7 @@ from polclean.engine.loop import deconvolve
 from polclean.engine.plane import PlaneState
 from polclean.engine.separate import combine, split
 from polclean.engine.significance.missing_data import half_lost, padding
-from polclean.engine.sky.band import Band
+from polclean.engine.sky.band import Band, trusted_noises
 from polclean.engine.sky.checkpoint import Checkpointer
 from polclean.engine.storage import Storage
 from polclean.engine.workspace import Workspace
@@ -115,7 +115,7 @@ def faraday_maps(result: CleanResult, beam: Gaussian, *, cube: bool = False) -> 
     parts = [part for part in result.parts if part.stop_reason != "blank"]
     if not (parts and (fit := result.faraday)):
         raise InputError("the result is not that of a cube with data, cleaned with `faraday`")
-    noises = np.array([part.noise for part in parts])
+    noises = trusted_noises([part.noise for part in parts], [None])
     noises *= fit.noise * math.sqrt(np.sum(noises**-2.0))
 
     def restored(part: CleanResult) -> RestoredChannel:

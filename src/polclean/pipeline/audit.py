@@ -86,7 +86,7 @@ class Audit:
                 result.warnings = [one for one in result.warnings if not one.startswith(SCATTER)]
         if excess > AGREEMENT or census.is_graded:
             found.misfit |= {"excess": excess} | account.curves(census, selection)
-        if (excess > AGREEMENT or census.excess() > EXCESS**2) and self._has_ended(group):
+        if (excess > AGREEMENT or census.excess() > _SUSPECT) and self._has_ended(group):
             self._explain(group, results, excess, found)
         return found
 
@@ -101,12 +101,13 @@ class Audit:
         )
         found.misfit["causes"] = list(map(asdict, causes + places))
         words = account.in_words(causes, places)
-        if excess > EXCESS or (excess > AGREEMENT and any(c.kind != "smoothing" for c in causes)):
+        is_fault = any(one.kind != "correlation" for one in causes)
+        if excess > EXCESS or (excess > AGREEMENT and is_fault):
             used = ", and σ is that of the residual" * bool(found.band_noise)
             found.warnings.append(
                 f"{SCATTER} {excess:.2g} times more than the thermal noise{used}. {words}"
             )
-        elif (causes or places) and self._census.excess() > EXCESS**2:
+        elif is_fault or (places and self._census.excess() > EXCESS**2):
             found.warnings.append(f"The visibilities have errors that σ does not show. {words}")
         hours, sources = self._census.baseline_hours, _sources(results[len(results) // 2])
         if self._census.excess() > EXCESS**2 and sources > _TOO_MANY * hours:

@@ -25,6 +25,10 @@ _NARROWEST = 1e-5
 _STEP = 0.3
 #: Sources that are not searched for are recognised up to this many times the channels' reach.
 _FARTHEST = 8
+#: So many steps from a source, its sidelobes are down to about a hundredth.
+_MARGIN = 200
+#: A channel is suspect if its σ is below this part of the lower quartile's.
+_QUIET = 0.5
 #: Narrow channels in a wide band could ask for any number of depths. A table has this many values.
 _LARGEST_TABLE = 2**25
 
@@ -42,6 +46,8 @@ class Band:
     last: int
     #: The largest |φ| that the channels can hold.
     reach: float
+    #: The range that the user asked for.
+    wanted: tuple[float, float] | None = None
 
     @classmethod
     def of(
@@ -63,11 +69,13 @@ class Band:
         turn = math.sqrt(3) if len(hz) >= _FEW_CHANNELS else math.pi / 2
         reach = turn / float((2 * squares * covered / hz).max())
         low, high = wanted or (-reach, reach)
-        if max(-low, high) > reach:
+        # A range tells the aliases apart, so only the channels' own widths limit it.
+        most = max(reach, turn / float((2 * squares * bandwidths / hz).max()))
+        if max(-low, high) > most:
             raise InputError(
                 f"`faraday_range` is {low:g} to {high:g} rad/m², but channels of "
-                f"{covered[hz.argmin()] / 1e6:.4g} MHz at {hz.min() / 1e6:.5g} MHz hold "
-                f"only ±{math.floor(reach * 10) / 10:g}. Narrow it, or image narrower channels."
+                f"{bandwidths[hz.argmin()] / 1e6:.4g} MHz at {hz.min() / 1e6:.5g} MHz hold "
+                f"only ±{math.floor(most * 10) / 10:g}. Narrow it, or image narrower channels."
             )
         step = _STEP / float(squares.std())
         first, last = math.floor(low / step), math.ceil(high / step)
@@ -77,7 +85,8 @@ class Band:
                 f"{high:.0f} rad/m², are too many. Give a `faraday_range` of at most "
                 f"{_LARGEST_TABLE // len(hz) * step:.0f} rad/m²."
             )
-        return cls(squares, 2 * squares * bandwidths / hz, step, first, last, reach)
+        widths, reach = 2 * squares * bandwidths / hz, max(reach, -low, high)
+        return cls(squares, widths, step, first, last, reach, (low, high) if wanted else None)
 
     @cached_property
     def depths(self) -> Array:
@@ -94,6 +103,17 @@ class Band:
         step = max(3 * self.step, self.reach / 32)
         count = math.ceil(self.reach / step)
         return replace(self, step=step, first=-count, last=count)
+
+    @cached_property
+    def around(self) -> "Band":
+        """With the depths on either side whose sources have high sidelobes among its own."""
+        most = math.ceil(self.reach / self.step)
+        first, last = max(self.first - _MARGIN, -most), min(self.last + _MARGIN, most)
+        return replace(self, first=min(first, self.first), last=max(last, self.last))
+
+    def holds(self, depths: Array) -> Array:
+        """Whether these lie in the range. It ends half a step beyond the grid."""
+        return np.abs(depths / self.step - (self.first + self.last) / 2) <= len(self.depths) / 2
 
     @cached_property
     def wide(self) -> "Band":
@@ -133,6 +153,18 @@ class Band:
         for _ in range(20):
             level = math.sqrt(nsigma**2 + 2 * math.log1p(level * trials * math.sqrt(2 / math.pi)))
         return level
+
+
+def trusted_noises(noises: Sequence[float], bandwidths: Sequence[float | None]) -> Array:
+    """The σ that channels are weighted by. One far quieter than the rest gets the usual one.
+
+    Its gain is more likely too low, and it would take the weight of the band.
+    """
+    given = np.asarray(noises, float)
+    roots = np.sqrt(np.abs(np.array(bandwidths, float))) if all(bandwidths) else 1.0
+    lower, usual = np.percentile(given * roots, [25, 50])
+    is_quiet = (given * roots < _QUIET * lower) & (len(given) >= _FEW_CHANNELS)
+    return np.where(is_quiet, usual / roots, given)
 
 
 def _to_nearest(hz: Array) -> Array:

@@ -25,6 +25,8 @@ from polclean.settings import Settings
 from polclean.settings.quantities import format_flux
 
 _DEPTH_UNIT = "rad/m2"
+#: So many of an ambiguous source's depths are named.
+_RIVALS = 4
 #: Each map's Stokes coordinate and its unit. None is the brightness's.
 MAPS = {
     "rm": ("Plinear", _DEPTH_UNIT),
@@ -111,6 +113,19 @@ def _of_depths(
         account["brightest_outside"] = dict(
             zip(("y", "x", "depth_rad_m2"), maps.beyond, strict=True)
         )
+    if (doubt := maps.ambiguous).count:
+        (y, x), (nearest, *others) = doubt.brightest, doubt.depths
+        half = max(min(abs(other - nearest) for other in others), maps.resolution) / 2
+        account["ambiguous"] = {
+            "pixels": doubt.count,
+            "brightest": {
+                "y": y,
+                "x": x,
+                "nsigma": doubt.height,
+                "depths_rad_m2": doubt.depths[:_RIVALS],
+            },
+            "deciding_range_rad_m2": [nearest - half, nearest + half],
+        }
     return BandMaps(arrays | ({} if maps.cube is None else {"cube": maps.cube}), account)
 
 
@@ -174,6 +189,19 @@ class BandWriter:
             f"detected, above {account['detection_nsigma']:.1f}σ "
             f"(σ {format_flux(account['noise_jy'])})."
         )
+        if (doubt := account.get("ambiguous")) and (
+            # A few at the faint rims of sources are no news.
+            doubt["brightest"]["nsigma"] > 2 * account["detection_nsigma"]
+            or doubt["pixels"] > account["detected_pixels"] / 2
+        ):
+            source, ends = doubt["brightest"], map(round, doubt["deciding_range_rad_m2"])
+            depths = " or ".join(f"{depth:.0f}" for depth in source["depths_rad_m2"])
+            self.warnings.append(
+                f"{doubt['pixels']} pixels have no RM, since it is ambiguous: gaps in the band "
+                "give the RMSF sidelobes that the data cannot tell from its peak. The brightest, "
+                f"at x = {source['x']}, y = {source['y']}, could be near {depths} rad/m². If you "
+                f"know that it is the first, `faraday_range={','.join(map(str, ends))}` decides."
+            )
         if source := account.get("brightest_outside"):
             self.warnings.append(
                 f"{account['pixels_outside_range']} pixels are blank in the RM maps, since their "

@@ -9,6 +9,7 @@ import numpy as np
 from polclean import engine
 from polclean.engine import CleanResult, Gaussian, RestoredChannel, Storage
 from polclean.engine.interface import Array
+from polclean.engine.sky.band import trusted_noises
 from polclean.engine.sky.model import SkyModel
 from polclean.images import Beam
 from polclean.pipeline import beams
@@ -24,7 +25,7 @@ from polclean.visibilities import Subband
 class CleanedBand:
     #: Each channel's number, and its frequency and width in Hz.
     numbers: list[int]
-    channels: list[tuple[float | None, float | None]]
+    channels: Sequence[tuple[float | None, float | None]]
     #: σ of each restored channel, in Jy/beam.
     noises: list[float]
     #: The beam of the maps, and the one by which their noise is correlated.
@@ -94,10 +95,11 @@ class WorkingResults:
                 shape = raised if result.weight is None else result.weight**-0.5
             return _corrected(RestoredChannel(model, model + left, shape), gain)
 
-        noises = _scaled([result.noise for result in self.results], sky)
+        channels = [plane.equivalent for plane in self.planes]
+        noises = _scaled([result.noise for result in self.results], channels, sky)
         return CleanedBand(
             list(range(len(self.planes))),
-            [plane.equivalent for plane in self.planes],
+            channels,
             [noise * smoothing_factor(record) for noise in noises],
             beam,
             own if beams.holds(own, beam) else beam,
@@ -144,7 +146,8 @@ def of_cube(
         return _corrected(RestoredChannel(model, image, shape), observations.correction(plane))
 
     gaussian, numbers = beams.to_pixels(beam, header), [record["channel"] for record in usable]
-    levels = _scaled([record["noise_jy"] for record in cleaned], sky)
+    channels = [observations.inputs.band_of(record["channel"]) for record in cleaned]
+    levels = _scaled([record["noise_jy"] for record in cleaned], channels, sky)
     noises = dict(zip((record["channel"] for record in cleaned), levels, strict=True))
     return CleanedBand(
         numbers,
@@ -184,8 +187,11 @@ def total_of_cube(
     )
 
 
-def _scaled(noises: list[float], sky: SkyModel | None) -> list[float]:
+def _scaled(
+    noises: list[float], channels: Sequence[tuple[float | None, float | None]], sky: SkyModel | None
+) -> list[float]:
     """Channels whose noise is correlated give the band more than follows from their own."""
+    noises = trusted_noises(noises, [width for _, width in channels]).tolist()
     predicted = sum(noise**-2 for noise in noises) ** -0.5
     return [noise * (sky.noise if sky else predicted) / predicted for noise in noises]
 

@@ -54,9 +54,9 @@ def causes(
     cells, thermal = census.used, census.thermal()
     shares = cells["imaging"] ** 2 / cells["weight"]
     noise = shares * (own := thermal[part_of(cells.keys, "band")])
-    excess, found, where = shares * census.coherent(cells) - noise, [], []
+    excess, where = shares * census.coherent(cells) - noise, []
+    found = _of_calibration(with_total(), selection)
     if census.excess() > _EXCESS:
-        found = _of_calibration(with_total(), selection)
         where = places.of_cells(cells, excess, noise, selection.antennas, census.middles())
     # The rest differs between the samples of a cell, and shows further from the centre.
     everything = cells["power"] - cells["count"] * own
@@ -72,9 +72,9 @@ def causes(
         if across > 0.5 and not any(one.kind == "channel" for one in where):
             name = "changes across the band: the bandpass, or spectra that the model lacks"
             found.append(Place("bandpass", name, min(float(across), 1.0)))
-    elif not (found or where) and census.excess() > _EXCESS and census.is_smoothed(cells, own):
-        name = "noise that neighbouring channels share, as after Hanning smoothing"
-        found.append(Place("smoothing", name, 1.0))
+    elif not (found or where) and census.excess() > _EXCESS:
+        name = "noise or small errors that neighbouring samples share, as after Hanning smoothing"
+        found.append(Place("correlation", name, 1.0))
     return found, where
 
 
@@ -96,7 +96,10 @@ def _of_calibration(census: Census, selection: Selection) -> list[Place]:
 
 
 def in_words(found: list[Place], where: list[Place]) -> str:
-    sentences = [f"{one.part:.0%} of the excess is explained by {one.name}." for one in found]
+    sentences = [
+        f"{'It' if one.part == 1 else f'{one.part:.0%} of the excess'} is explained by {one.name}."
+        for one in found
+    ]
     if where:
         parts = [f"{one.name} ({one.part:.0%})" for one in where]
         sentences.append(f"The excess lies in {_listed(parts)}.")
@@ -107,7 +110,7 @@ def in_words(found: list[Place], where: list[Place]) -> str:
 
 
 def curves(census: Census, selection: Selection) -> dict[str, Any]:
-    """The rms of the misfit over the noise: of cells by antenna and time, and of samples by channel."""
+    """The rms misfit over the noise: of cells by antenna and time, and of samples by channel."""
     cells, thermal = census.used, census.thermal()
     levels = census.coherent(cells) / thermal[part_of(cells.keys, "band")]
     levels = np.maximum(

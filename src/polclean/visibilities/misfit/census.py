@@ -95,12 +95,6 @@ class Census:
         )
         return in_rows + in_planes
 
-    def is_smoothed(self, cells: Sums, thermal: Array) -> bool:
-        """Whether the mean of a row is as far above the noise as that of many rows."""
-        of_rows = np.mean(cells["in_rows"] / cells["rows"] / thermal) / (2 * self.count)
-        is_told = np.mean(cells["rows"] / cells["planes"]) > 2
-        return bool(is_told and of_rows - 1 > 0.7 * (np.mean(self.coherent(cells) / thermal) - 1))
-
     @property
     def baseline_hours(self) -> int:
         return len(np.unique(baseline_hours(self.used.keys)))

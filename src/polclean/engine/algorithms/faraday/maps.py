@@ -1,12 +1,13 @@
 """From cleaned channels to maps of the rotation measure, and to the restored Faraday cube."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from polclean.engine.algorithms.faraday.aliases import Aliases
 from polclean.engine.algorithms.faraday.sightlines import Peaks, Sightlines
 from polclean.engine.algorithms.faraday.synthesis import blocks
 from polclean.engine.instrument.beam import Gaussian
@@ -33,6 +34,25 @@ class RestoredChannel:
     image: Array
     #: σ(x,y) of the image over the σ that was given for the channel. None is 1 everywhere.
     noise_shape: Array | None = None
+
+
+@dataclass
+class Withheld:
+    """Pixels that have a source and get no RM."""
+
+    count: int = 0
+    #: The y and x of the brightest, its |F|/σ, and the depths that it may have.
+    brightest: tuple[int, ...] = ()
+    height: float = 0.0
+    depths: Sequence[float] = ()
+
+    def add(self, heights: Array, pixels: Array, depths_of: Callable[[int], list[float]]) -> None:
+        """Take in those of some pixels, [2, n], that have a height."""
+        self.count += int(np.count_nonzero(heights))
+        if heights.max(initial=0) > self.height:
+            n = int(heights.argmax())
+            self.brightest, self.height = tuple(pixels[:, n].tolist()), float(heights[n])
+            self.depths = depths_of(n)
 
 
 @dataclass(frozen=True)
@@ -62,6 +82,8 @@ class FaradayMaps:
     outside: int = 0
     #: The brightest of them, as its y, its x and its depth.
     beyond: tuple[float, ...] = ()
+    #: The pixels that have a `peak` and no RM, since the data cannot choose among its aliases.
+    ambiguous: Withheld = field(default_factory=Withheld)
 
 
 def map_depths(
@@ -87,8 +109,7 @@ def map_depths(
         cube = (
             space.storage.zeros((len(band.depths), *shape), images[0].dtype) if with_cube else None
         )
-        outside, brightest = 0, 0.0
-        beyond: tuple[float, ...] = ()
+        survey = _Survey(band, weights, lines, level)
         length = max(len(weights), len(band.depths) * with_cube)
         both = (
             blocks(arrays, lambda array, rows: array[rows], shape, length, space)
@@ -102,18 +123,11 @@ def map_depths(
             peaks = []
             for start in range(0, len(found), step := max(_TOGETHER // len(weights), 1)):
                 at = found[start : start + step]
-                own = values[:, at], share[:, at], sigma[at], heights[at]
-                far, depths = lines.outside(*own, level)
-                if far.max() > brightest:
-                    y, x = divmod(int(at[far.argmax()]), shape[1])
-                    brightest, beyond = far.max(), (rows.start + y, x, float(depths[far.argmax()]))
-                outside += int(np.count_nonzero(far))
-                at = at[(far == 0) & (heights[at] > level * sigma[at])]
+                y, x = pixels = np.add(np.divmod(at, shape[1]), [[rows.start], [0]])
                 left = values[:, at]
-                peaks.append((at, lines.resolve(left, share[:, at], sigma[at], level)))
-                values[:, at] = left
-                y, x = np.divmod(at, shape[1])
-                maps[:, rows.start + y, x] = _highest(peaks[-1][1], sigma[at], lines, band, weights)
+                some, own, five = survey.measure(pixels, left, share[:, at], sigma[at], heights[at])
+                values[:, at], maps[:, y[some], x[some]] = left, five
+                peaks.append((at[some], own))
             if cube is not None:
                 spectra = lines.synthesis.spectra(values * share)
                 spectra /= band.sensitivity(band.depths, weights)[:, None]
@@ -128,7 +142,9 @@ def map_depths(
         w * np.exp(-2j * offsets * (x - lines.origin))
         for w, x in zip(weights, band.squares, strict=True)
     )
-    facts: Any = band.depths, lines.origin, lines.resolution, rmsf, cube, outside, beyond
+    far = survey.outside
+    facts: Any = band.depths, lines.origin, lines.resolution, rmsf, cube
+    facts += far.count, (*far.brightest, *far.depths), survey.ambiguous
     return FaradayMaps(rm, rm_error, peak, angle, angle_error, level, noise, *facts)
 
 
@@ -167,12 +183,57 @@ def gather(
     return images, shares, total.astype(real), power > _MODELLED**2
 
 
-def _highest(peaks: Peaks, sigma: Array, lines: Sightlines, band: Band, weights: Array) -> Array:
-    """The five maps on these lines of sight, with the peak in σ of F."""
-    best = np.abs(peaks.amplitude).argmax(axis=0), np.arange(len(sigma))
-    depth, amplitude = peaks.depth[best], peaks.amplitude[best]
-    spread = sigma / band.sensitivity(depth, weights)
-    peak = np.sqrt(np.maximum(np.abs(amplitude) ** 2 - _BIAS * spread**2, 0))
-    angle = np.degrees(np.angle(amplitude * np.exp(-2j * depth * lines.origin))) / 2
-    errors = sigma * peaks.depth_error[best], np.degrees(sigma * peaks.angle_error[best])
-    return np.array([depth, errors[0], peak, angle, errors[1]])
+class _Survey:
+    """Measures lines of sight, and remembers those that stay blank though they have a source."""
+
+    def __init__(self, band: Band, weights: Array, lines: Sightlines, level: float) -> None:
+        self._band, self._weights, self._lines, self._level = band, weights, lines, level
+        self._aliases = Aliases(band, weights)
+        self.outside, self.ambiguous = Withheld(), Withheld()
+
+    def measure(
+        self, pixels: Array, spectra: Array, weights: Array, sigma: Array, heights: Array
+    ) -> tuple[Array, Peaks, Array]:
+        """Return the places among these that are detected, their peaks, and the five maps there.
+
+        `pixels` is [2, line of sight]. The peaks are taken out of `spectra`.
+        """
+        lines, aliases, level = self._lines, self._aliases, self._level
+        far, depths = lines.outside(spectra, weights, sigma, heights, level)
+        at = np.flatnonzero((far == 0) & (heights > level * sigma))
+        left, own = spectra[:, at], (weights[:, at], sigma[at])
+        first, is_known = aliases.choose(left, *own, heights[at])
+        peaks = lines.resolve(left, *own, level, first, aliases.are_twins)
+        sizes, each = np.abs(peaks.amplitude), np.arange(len(at))
+        is_inside = self._band.holds(peaks.depth)
+        best, other = ((sizes * part).argmax(axis=0) for part in (is_inside, ~is_inside))
+        inside, outside = (sizes * is_inside)[best, each], (sizes * ~is_inside)[other, each]
+        apart = peaks.depth[best, each] - peaks.depth[other, each]
+        # What the fit leaves of a source beside the range is below that source's sidelobes.
+        if len(beside := np.flatnonzero(outside)):
+            limit = outside[beside] * lines.sidelobe(apart[beside], own[0][:, beside])
+            beside = beside[inside[beside] <= np.maximum(limit, level * own[1][beside])]
+            far[at[beside]], depths[at[beside]] = outside[beside], peaks.depth[other, each][beside]
+        self.outside.add(far / sigma, pixels, lambda n: [float(depths[n])])
+        is_known &= ~(np.abs(peaks.depth[best, each] - first) > aliases.spacing / 2)
+        self.ambiguous.add(
+            heights[at] / own[1] * (~is_known & (far[at] == 0)),
+            pixels[:, at],
+            lambda n: aliases.rivals(spectra[:, at[[n]]], own[0][:, [n]], own[1][[n]]),
+        )
+        maps = self._maps(peaks, best, own[1], lines.misfit(peaks, best, left, *own))
+        # An alias has the right height.
+        maps[[0, 1, 3, 4]] = np.where(is_known, maps[[0, 1, 3, 4]], np.nan)
+        maps[:, far[at] > 0] = np.nan
+        spectra[:, at] = left
+        return at, peaks, maps
+
+    def _maps(self, peaks: Peaks, which: Array, sigma: Array, misfit: Array) -> Array:
+        """The peak is in σ of F."""
+        best = which, np.arange(len(sigma))
+        depth, amplitude = peaks.depth[best], peaks.amplitude[best]
+        spread = sigma / self._band.sensitivity(depth, self._weights)
+        peak = np.sqrt(np.maximum(np.abs(amplitude) ** 2 - _BIAS * spread**2, 0))
+        angle = np.degrees(np.angle(amplitude * np.exp(-2j * depth * self._lines.origin))) / 2
+        errors = sigma * misfit * [peaks.depth_error[best], np.degrees(peaks.angle_error[best])]
+        return np.array([depth, errors[0], peak, angle, errors[1]])

@@ -23,6 +23,12 @@ _SHAPE_NSIGMA = 2.0
 #: A depth outside the range is believed if it explains this part of a spectrum's power. Sidelobes
 #: of several depths inside it seldom add up to as much.
 _EXPLAINED = 0.75
+#: And only if the best depth inside has less than this part of its height, as no alias has.
+_ALIAS = 0.9
+#: Peaks within this many resolutions of each other are one source that is not thin.
+_BLENDED = 2.0
+#: The angles' departure from a line is measured up to this order in λ², and counts from so many σ².
+_ORDERS, _CHANCE = 3, 2.0
 
 
 @dataclass
@@ -46,7 +52,7 @@ class Sightlines:
         self._band, self._workspace = band, workspace
         self.origin, self._rms = band.moments(weights)
         self.synthesis = Synthesis(band, weights, real, self.origin)
-        self._wide = Synthesis(band.wide, weights, real)
+        self._wide, self._around = (Synthesis(x, weights, real) for x in (band.wide, band.around))
         #: The FWHM of the Gaussian that has the curvature of the RMSF's main lobe.
         self.resolution = math.sqrt(2 * math.log(2)) / self._rms
         self._offsets = (band.squares - self.origin).astype(real)[:, None]
@@ -55,6 +61,9 @@ class Sightlines:
         bend = slope**2 - np.sum(weights * slope**3) * slope - 1
         bend /= max(math.sqrt(np.sum(weights * bend**2)), 1e-3)  # Two channels show none.
         self._shapes = np.array([slope, bend], real)[..., None]
+        powers = np.vander(slope, min(_ORDERS + 1, len(np.unique(slope))), increasing=True)
+        #: Polynomials from the first order, orthonormal under the weights, times their root.
+        self._orders = np.linalg.qr(powers * np.sqrt(weights)[:, None])[0].T[1:]
 
     def outside(
         self, spectra: Array, weights: Array, sigma: Array, highest: Array, level: float
@@ -68,11 +77,24 @@ class Sightlines:
         steps = (band.wide.first + places) * band.wide.step / band.step
         power = (weights * power_of(spectra)).sum(axis=0) - 2 * len(spectra) * sigma**2
         is_better = heights**2 > np.maximum(highest**2 + (level * sigma) ** 2, _EXPLAINED * power)
+        is_better &= _ALIAS * heights > highest
         is_outside = is_better & ((steps < band.first) | (steps > band.last))
         return heights * is_outside, steps * band.step
 
-    def resolve(self, spectra: Array, weights: Array, sigma: Array, level: float) -> Peaks:
-        """Take the peaks above `level` σ out of `spectra`. The first is taken in any case."""
+    def resolve(
+        self,
+        spectra: Array,
+        weights: Array,
+        sigma: Array,
+        level: float,
+        first: Array,
+        is_alone: bool,
+    ) -> Peaks:
+        """Take the peaks above `level` σ out of `spectra`, with those beside the range.
+
+        The first is taken in any case, near the depth `first` unless that is NaN. If it `is_alone`,
+        no other is.
+        """
         size = (_MOST_PEAKS, spectra.shape[1])
         peaks = Peaks(
             np.zeros(size),
@@ -81,11 +103,11 @@ class Sightlines:
             *np.zeros((2, *size)),
         )
         at = np.arange(spectra.shape[1])
-        for n in range(_MOST_PEAKS):
-            weighted = np.ascontiguousarray(spectra[:, at] * weights[:, at])
-            heights, places = self.synthesis.peaks(weighted, self._workspace)
-            depths = (self._band.first + places) * self._band.step
-            if n:
+        for n in range(1 if is_alone else _MOST_PEAKS):
+            heights, depths = self._next(np.ascontiguousarray(spectra[:, at] * weights[:, at]))
+            if not n:
+                depths = np.where(np.isnan(first), depths, first)
+            else:
                 apart = np.abs(depths - peaks.depth[:n, at]).min(axis=0) > self.resolution * 0.75
                 found = apart & (heights > level * sigma[at])
                 at, depths = at[found], depths[found]
@@ -97,6 +119,50 @@ class Sightlines:
                 for other in range(n + 1):
                     self._fit(peaks, other, at, spectra, weights, sigma)
         return peaks
+
+    def misfit(self, peaks: Peaks, best: Array, left: Array, weights: Array, sigma: Array) -> Array:
+        """The factor on the errors of the `best` peaks. `left` is what all the peaks leave.
+
+        Angles that depart from a line in λ² may have a false slope of the same size. So may those
+        that scatter more than their noise.
+        """
+        lines = np.arange(len(sigma))
+        depth, amplitude, values = (
+            peaks.depth[best, lines],
+            peaks.amplitude[best, lines],
+            left.copy(),
+        )
+        for n, (own, other) in enumerate(zip(peaks.amplitude, peaks.depth, strict=True)):
+            is_near = (
+                (own != 0) & (best != n) & (np.abs(other - depth) < _BLENDED * self.resolution)
+            )
+            at = np.flatnonzero(is_near)
+            values[:, at] += self._spectrum(peaks, n, at, self._turns(other[at]))
+        phases = 2 * depth * self._offsets + np.angle(amplitude)
+        across = (values * np.exp(-1j * phases)).imag * np.sqrt(weights) / sigma
+        # The fit has used up the first order, unless other peaks have pulled it aside.
+        smooth = np.square(self._orders @ across).sum(axis=0) / max(len(self._orders) - 1, 1)
+        count = np.maximum(np.count_nonzero(weights, axis=0) - 2, 1)
+        rough = np.square(across).sum(axis=0) / count - _CHANCE * np.sqrt(2 / count)
+        return np.sqrt(np.maximum(np.maximum(smooth - _CHANCE, rough), 1))
+
+    def sidelobe(self, apart: Array, weights: Array) -> Array:
+        """How high the RMSF can be at these distances from its peak."""
+        near = np.add.outer(np.linspace(-0.5, 0.5, 5) * self.resolution, apart)
+        turns = (np.exp(2j * np.multiply.outer(self._band.squares, one)) for one in near)
+        return np.max([np.abs((weights * one).sum(axis=0)) for one in turns], axis=0)
+
+    def _next(self, weighted: Array) -> tuple[Array, Array]:
+        """The highest peak's |F| and depth. One in the range wins against its own alias."""
+        band, around = self._band, self._band.around
+        heights, places = self.synthesis.peaks(weighted, self._workspace)
+        steps = band.first + places
+        if len(around.depths) > len(band.depths):
+            others, places = self._around.peaks(weighted, self._workspace)
+            is_higher = _ALIAS * others > heights
+            heights = np.where(is_higher, others, heights)
+            steps = np.where(is_higher, around.first + places, steps)
+        return heights, steps * band.step
 
     def restored(self, peaks: Peaks) -> Array:
         """[depth, line of sight]: the peaks as a Gaussian RMSF would show them."""

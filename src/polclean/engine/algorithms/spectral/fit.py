@@ -262,7 +262,9 @@ class Spectral(Multiscale):
             self._error_level = fit.highest
         # The search of the channels counts as one more depth.
         to_channel = channels.typical / channels.predicted
-        search.threshold = Threshold(channels.threshold.flux * to_channel, channels.nsigma())
+        least = channels.basis.level(_LEAST_NSIGMA, channels.weights)
+        nsigma = max(channels.nsigma(), least)
+        search.threshold = Threshold(channels.threshold.flux * to_channel, nsigma)
         # Errors that the band shows are in the channels too, even where a model hides them.
         errors = max(channels.nsigma() * channels.sigma, self._error_level)
         search.error_level = errors * to_channel
@@ -281,7 +283,12 @@ class Spectral(Multiscale):
         sky = sky.after(None if fit.has_refitted else self._known.start)
         hz, square = tuple(basis.hz.tolist()), sky.reference_square
         depths = FaradayFit(sky.components, square, sky.noise, hz, self._range, fit.has_refitted)
-        for result in results:
+        for result, own, quietness in zip(results, hz, channels.quietness, strict=True):
+            if quietness < 1:
+                result.warnings.append(
+                    f"The noise at {own / 1e6:.6g} MHz is {quietness:.2g} of the other channels', "
+                    "as if its gain were too low. It is given their weight. Check it, or flag it."
+                )
             result.threshold, result.peak_residual = channels.limit, fit.highest
             result.sky, result.faraday = sky, depths if channels.band else None
             if channels.limit > channels.threshold.flux and result.stop_reason == "threshold":

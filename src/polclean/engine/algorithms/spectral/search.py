@@ -20,7 +20,7 @@ from polclean.engine.significance.layer import Layer
 from polclean.engine.significance.noise import SAMPLES, Roughness, robust_sigma, sample_pixels
 from polclean.engine.significance.plane_noise import AGREEMENT, Noise
 from polclean.engine.significance.search import PlaneSearch, Search, Threshold
-from polclean.engine.sky.band import Band
+from polclean.engine.sky.band import Band, trusted_noises
 from polclean.engine.sky.bases import Basis, FaradayDepths, SmoothSpectrum
 from polclean.settings import CleanSettings
 
@@ -79,7 +79,10 @@ class Channels:
         and so be fitted worse still.
         """
         planes = self.search.planes
-        sigmas = [(one.noise.thermal or one.noise.sigma) * one.unit for one in planes]
+        own = [(one.noise.thermal or one.noise.sigma) * one.unit for one in planes]
+        sigmas = trusted_noises(own, [one.channel[1] for one in planes]).tolist()
+        #: Each channel's own σ over the one that it is weighted by.
+        self.quietness = np.divide(own, sigmas)
         self.is_known = all(one.noise.thermal for one in planes)
         weights = (min(sigmas) / np.array(sigmas)) ** 2
         self.weights = weights / weights.sum()
