@@ -112,8 +112,9 @@ class Band:
         return replace(self, first=min(first, self.first), last=max(last, self.last))
 
     def holds(self, depths: Array) -> Array:
-        """Whether these lie in the range. It ends half a step beyond the grid."""
-        return np.abs(depths / self.step - (self.first + self.last) / 2) <= len(self.depths) / 2
+        """Whether these lie in the range. It has half a step to spare at each end."""
+        low, high = self.wanted or self.depths[[0, -1]]
+        return np.abs(depths - (low + high) / 2) <= (high - low + self.step) / 2
 
     @cached_property
     def wide(self) -> "Band":

@@ -20,7 +20,7 @@ _SAFE = 100.0
 #: What calibration leaves in the phase of Q + iU, in radians: between windows, which is 3° of
 #: angle, and between the channels of one.
 _OF_WINDOWS, _OF_CHANNELS = 0.1, 0.02
-#: The windows' errors follow Student's t with so many degrees of freedom: sources are seldom thin.
+#: Both follow Student's t with so many degrees of freedom, since they are often far larger.
 _TAILS = 4.0
 #: The chance that may lie outside the main lobe of a depth that is stated.
 _DOUBT = 0.003
@@ -57,7 +57,8 @@ class Aliases:
     ) -> tuple[Array, Array]:
         """The likeliest depth of each line of sight, and whether it is beyond doubt.
 
-        The depth is NaN where the highest peak has no rival. `heights` are those of these peaks.
+        The depth is NaN where it is not, and where the highest peak has no rival. `heights` are
+        those of these peaks.
         """
         best, is_known = np.full(len(sigma), np.nan), np.ones(len(sigma), bool)
         is_faint = (heights / sigma) ** 2 * (1 - self._height**2) < _SAFE
@@ -68,7 +69,7 @@ class Aliases:
             best[at] = self._depths[chances.argmax(axis=0)]
             is_far = np.abs(self._depths[:, None] - best[at]) > self.spacing / 2
             is_known[at] = chances.sum(axis=0, where=is_far) < _DOUBT
-        return best, is_known
+        return np.where(is_known, best, np.nan), is_known
 
     def rivals(self, spectrum: Array, weights: Array, sigma: Array) -> list[float]:
         """Two or more depths that one line of sight allows, with those nearest to 0 first."""
@@ -80,29 +81,32 @@ class Aliases:
 
     def _chances(self, spectra: Array, weights: Array, sigma: Array) -> Array:
         """[depth, line of sight]"""
-        within, of_angles, mean = (np.zeros((len(self._depths), len(sigma)), t) for t in "ddD")
-        left, values = np.zeros(len(sigma)), 0
+        chi_square, of_angles, mean = (np.zeros((len(self._depths), len(sigma)), t) for t in "ddD")
         for own in self._windows:
             part = Band(self._band.squares[own], self._band.widths[own], 0, 0, 0, 0)
             table = part.spectra(self._depths, self._band.origin)
             total = np.maximum(power_of(table) @ weights[own], 1e-30)
             seen = table.conj() @ (spectra[own] * weights[own])
             power = power_of(seen) / total / sigma**2
-            best = power.max(axis=0)
-            damping = 1 + _OF_CHANNELS**2 * best / len(own)
-            everything = (weights[own] * power_of(spectra[own])).sum(axis=0) / sigma**2
-            within += (best - power) / damping
-            left, values = left + (everything - best) / damping, values + 2 * len(own) - 3
+            # The power that it would have with every channel lined up.
+            lined_up = (weights[own] * np.abs(spectra[own])).sum(axis=0) ** 2 / sigma**2
+            lined_up /= np.maximum(weights[own].sum(axis=0), 1e-30)
+            drift = _OF_CHANNELS**2 * lined_up / len(own)
+            chi_square += _tolerant(lined_up - power, 1 + drift, drift, len(own) - 1)
             certainty = power / (1 + _OF_WINDOWS**2 * power)
             of_angles += certainty
             mean += certainty * seen / np.maximum(np.abs(seen), 1e-30)
-        misfit = np.maximum(2 * (of_angles - np.abs(mean)), 0)
-        chi_square = within / np.maximum(left / max(values, 1), 1)
-        count = len(self._windows)
-        without_noise = misfit * count / _OF_WINDOWS**2 / np.maximum(of_angles, 1e-30)
-        chi_square += np.minimum(misfit, (_TAILS + count - 1) * np.log1p(without_noise / _TAILS))
+        drift = _OF_WINDOWS**2 * of_angles / len(self._windows)
+        chi_square += _tolerant(2 * (of_angles - np.abs(mean)), 1.0, drift, len(self._windows) - 1)
         chances = np.exp((chi_square.min(axis=0) - chi_square) / 2)
         return chances / chances.sum(axis=0)
+
+
+def _tolerant(misfit: Array, variance: Array | float, drift: Array, dof: int) -> Array:
+    """-2 ln of a misfit's chance. `drift` is the part of the variance that may be far larger."""
+    misfit = np.maximum(misfit, 0)
+    heavy = (_TAILS + dof) * np.log1p(misfit / np.maximum(drift, 1e-30) / _TAILS)
+    return np.minimum(misfit / variance, heavy)
 
 
 def _windows(squares: Array) -> list[Array]:

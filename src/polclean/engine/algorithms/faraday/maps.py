@@ -21,6 +21,8 @@ from polclean.engine.workspace import Workspace
 _BIAS = 2.3
 #: The model must have this many σ, or a peak is a sidelobe, or lies outside the mask.
 _MODELLED = 2.0
+#: The maps that an alias would spoil: all but the peak.
+_OF_ANGLES = [0, 1, 3, 4]
 #: Values of the lines of sight that are resolved together.
 _TOGETHER = 1 << 18
 
@@ -135,6 +137,8 @@ def map_depths(
                     spectra[:, at] += lines.restored(some)
                 spectra[:, total[rows].ravel() == 0] = complex(math.nan, math.nan)
                 cube[:, rows] = noise * spectra.reshape(len(cube), -1, shape[1])
+    if survey.ambiguous.count:
+        survey.ambiguous.count += _blank_doubtful_islands(maps)
     maps[2] *= noise
     rm, rm_error, peak, angle, angle_error = maps
     offsets = band.step * np.arange(1 - len(band.depths), len(band.depths))
@@ -146,6 +150,22 @@ def map_depths(
     facts: Any = band.depths, lines.origin, lines.resolution, rmsf, cube
     facts += far.count, (*far.brightest, *far.depths), survey.ambiguous
     return FaradayMaps(rm, rm_error, peak, angle, angle_error, level, noise, *facts)
+
+
+def _blank_doubtful_islands(maps: Array) -> int:
+    """Where most of an island's power is ambiguous, the rest has lined up by chance.
+
+    Return how many more pixels that blanks.
+    """
+    from scipy import ndimage
+
+    islands, _ = ndimage.label(is_detected := np.isfinite(maps[2]))
+    y, x = np.nonzero(is_detected)
+    is_known, islands = np.isfinite(maps[0, y, x]), islands[y, x]
+    votes = np.bincount(islands, maps[2, y, x] ** 2 * np.where(is_known, 1.0, -1.0))
+    lost = is_known & (votes[islands] < 0)
+    maps[np.array(_OF_ANGLES)[:, None], y[lost], x[lost]] = np.nan
+    return int(lost.sum())
 
 
 def detection_level(band: Band, weights: Array, pixels: int, beam: Gaussian) -> float:
@@ -223,7 +243,7 @@ class _Survey:
         )
         maps = self._maps(peaks, best, own[1], lines.misfit(peaks, best, left, *own))
         # An alias has the right height.
-        maps[[0, 1, 3, 4]] = np.where(is_known, maps[[0, 1, 3, 4]], np.nan)
+        maps[_OF_ANGLES] = np.where(is_known, maps[_OF_ANGLES], np.nan)
         maps[:, far[at] > 0] = np.nan
         spectra[:, at] = left
         return at, peaks, maps
