@@ -19,6 +19,10 @@ def at_least(name: str, value: float, limit: float) -> Figure:
     return Figure(name, value, f"at least {limit:.3g}", value >= limit)
 
 
+def between(name: str, value: float, low: float, high: float) -> Figure:
+    return Figure(name, value, f"from {low:.3g} to {high:.3g}", low <= value <= high)
+
+
 def report(figures: Sequence[Figure]) -> int:
     """Print the figures. Return the exit status, which is 1 if a target is missed."""
     width = max((len(figure.name) for figure in figures), default=0)

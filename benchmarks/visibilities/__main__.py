@@ -2,6 +2,7 @@
 
     python -m benchmarks.visibilities [skies] [held-out] [wide] [large] [rows] [workers]
                                       [survey] [growth] [traffic] [large-survey]
+                                      [blank-sky] [halves] [bad-data]
 
 Every time is that of a whole command, files included. The exit status is 1 if a target is missed.
 """
@@ -12,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.figures import report
-from benchmarks.visibilities import held_out, scaling, skies, survey, wide_band
+from benchmarks.visibilities import errors, held_out, scaling, skies, survey, wide_band
 from benchmarks.visibilities.commands import Bench
 
 PARTS = {
@@ -26,6 +27,9 @@ PARTS = {
     "growth": survey.growth,
     "traffic": survey.traffic,
     "large-survey": survey.large_survey,
+    "blank-sky": errors.blank_sky,
+    "halves": errors.halves,
+    "bad-data": errors.bad_data,
 }
 
 

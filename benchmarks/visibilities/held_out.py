@@ -37,9 +37,8 @@ def held_out(bench: Bench) -> Iterator[Figure]:
     for name, (cell, limit) in CASES.items():
         if bench.only not in name:
             continue
-        imaging, (rows, setup) = Imaging(256, cell, "briggs 0.5"), _read(bench.data / name)
-        hours = np.column_stack([rows.antennas, (rows.time - rows.time.min()) // 3600])
-        groups = np.unique(hours, axis=0, return_inverse=True)[1].ravel()
+        imaging, (rows, setup) = Imaging(256, cell, "briggs 0.5"), read_whole(bench.data / name)
+        groups = baseline_hours(rows)
         folds = np.random.default_rng(0).permutation(groups.max() + 1)[groups] % FOLDS
         left = np.zeros(1 + len(WSCLEAN) * bench.with_wsclean)
         for fold in range(bench.folds):
@@ -70,7 +69,13 @@ def held_out(bench: Bench) -> Iterator[Figure]:
             yield at_most("  over that of WSClean's best settings", left[0] / best, 1)
 
 
-def _read(path) -> tuple[Rows, Setup]:
+def baseline_hours(rows: Rows) -> np.ndarray:
+    """Each row's number among them."""
+    hours = np.column_stack([rows.antennas, (rows.time - rows.time.min()) // 3600])
+    return np.unique(hours, axis=0, return_inverse=True)[1].ravel()
+
+
+def read_whole(path) -> tuple[Rows, Setup]:
     """In the order and the form that WSClean needs. These files are a single chunk."""
     file = open_visibilities(path)
     channels = {n: np.arange(len(window.frequencies)) for n, window in enumerate(file.windows)}

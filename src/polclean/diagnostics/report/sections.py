@@ -14,6 +14,7 @@ from polclean.diagnostics.report import (
     cube_figures,
     cycle_figures,
     faraday,
+    misfit,
     plane_figures,
     spectral_index,
 )
@@ -91,6 +92,7 @@ def _sections(run: FinishedRun, given: FigureSettings) -> dict[str, list[Block]]
         "Map": figure,
         **planes,
         "Major cycles": cycles,
+        "Misfit of the visibilities": misfit.section(run, chosen),
         "Channels": _channels(run) if is_cube else [],
         "Settings": [
             Table.of(run.settings),
@@ -150,6 +152,7 @@ def _troubles(run: FinishedRun, is_cube: bool) -> list[str]:
 
 def _plane_table(records: list[Record], outside: dict[str, float] | None = None) -> Table:
     """`outside` is the largest residual outside the mask, by Stokes parameter."""
+    thermal = {"Thermal σ": lambda r: format_flux(r.get("visibility_noise_jy"))}
     columns: dict[str, Any] = {
         "Channel": lambda r: str(r["channel"]),
         "Stokes": lambda r: r["stokes"],
@@ -157,6 +160,7 @@ def _plane_table(records: list[Record], outside: dict[str, float] | None = None)
         "Algorithm": lambda r: r.get("choice", {}).get("algorithm", "-"),
         "Iterations": lambda r: f"{r['iterations']:,}",
         "σ": lambda r: format_flux(r["noise_jy"]),
+        **(thermal if any(record.get("visibility_noise_jy") for record in records) else {}),
         "Threshold": lambda r: format_flux(r["threshold_jy"]),
         "Peak left in the mask": lambda r: format_flux(r["peak_residual_jy"]),
         **({"Outside it": lambda r: format_flux(outside.get(r["stokes"]))} if outside else {}),
