@@ -113,5 +113,5 @@ def bad_data(bench: Bench) -> Iterator[Figure]:
             yield at_most(f"{path.name}: residual with {name}, over that without", ratio, 1.4)
         record = next(one for one in run.summary["planes"] if one["stokes"] == "QU")
         named = [one["name"] for one in record["misfit"].get("lost_by", ())]
-        is_named = f"antenna A{antenna + 1:02}" in named
+        is_named = f"antenna A{antenna}" in named
         yield Figure("  the antenna is named", is_named, f"1: {', '.join(named)}", is_named)

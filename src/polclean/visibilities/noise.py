@@ -18,6 +18,8 @@ _STENCIL = np.array([1.0, -2.0, 1.0])
 _FEWEST = 100
 #: Stokes V that is this much quieter was not measured: one hand is a copy of the other.
 _COPIED = 1e-3
+#: A difference of V with this many times the usual power is a spike that the image does not have.
+_SPIKE = 100.0
 
 
 @dataclass
@@ -134,10 +136,13 @@ class NoiseMeter:
             rows[index % len(rows)] for rows in (differences.variances, differences.shares)
         )
         own = _STENCIL @ values.take(differences.places)
-        for kind, found in enumerate((own, differences.circular.astype(complex))):
-            good = np.isfinite(found)
-            power = (found.real**2 + found.imag**2) / 2
-            self._sums[kind, index] += np.sum(shares * power / variances, where=good)
+        both = np.abs([own, differences.circular]) ** 2 / (2 * variances)
+        if (formed := np.isfinite(both[1])).any():
+            usual = np.maximum(both[0], np.median(both[1, formed]))
+            both[1, both[1] > _SPIKE * usual] = np.nan
+        for kind, levels in enumerate(both):
+            good = np.isfinite(levels)
+            self._sums[kind, index] += np.sum(shares * levels, where=good)
             self._shares[kind, index] += shares.sum(where=good)
             self._counts[kind, index] += good.sum()
 

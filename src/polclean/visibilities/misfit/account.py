@@ -33,7 +33,10 @@ def of_lost_weight(census: Census, selection: Selection) -> tuple[dict[str, Any]
     if census.is_graded:
         of_channels = channels["given"] - channels["kept"]
         named = places.of_channels(channels.keys, of_channels, channels["given"], lost.sum())
-        named += places.of_cells(cells, lost, cells["given"], selection.antennas, census.middles())
+        # Every cell counts alike, or one sensitive baseline would stand for all of an antenna's.
+        whole = cells["given"] > 0
+        parts = lost / np.where(whole, cells["given"], 1)
+        named += places.of_cells(cells, parts, whole * 1.0, selection.antennas, census.middles())
     what = [one.name for one in named] or ["scattered baselines and times"] * census.is_graded
     what += [f"{spikes:,} single sample{'s' * (spikes > 1)}"] * bool(spikes)
     warning = (

@@ -25,13 +25,12 @@ class Census:
     count, power: the number of real values, and Σ w r².
     variance: Σ g² r², which is their part of the image's.
     imaging: Σ g.
+    scatter, differences: the sum and the number of the levels of second differences in time.
 
     Cells also have Σ w as "weight", Σ w r as "sum0" and "sum1", and Σ w |uv| as "length". The power
     in the means of their rows is "in_rows", and that in the mean of each plane "in_planes".
-    "rows" and "planes" count these means.
-    Channels have the sum and the number of the levels of second differences in time, as "scatter"
-    and "differences". A cell's sums heed the channels' factors and not its own, and the other way
-    round.
+    "rows" and "planes" count these means. A cell's sums heed the channels' factors and not its
+    own, and the other way round.
     """
 
     cells: Sums
@@ -54,7 +53,7 @@ class Census:
         cells, channels, finder, count = Tally(), Tally(), SpikeFinder(IN_RESIDUAL), 0
         for batch, values in residuals:
             count, step = len(values), max(1, CHUNK // values.shape[2])
-            channels.add(_scatter(batch, values))
+            _take_scatter(batch, values, edges, cells, channels)
             for rows in (slice(top, top + step) for top in range(0, values.shape[1], step)):
                 _take(batch[rows], values[:, rows], reweighting, edges, cells, channels, finder)
         found = cells.total()
@@ -191,9 +190,11 @@ def _against_templates(batch: Batch, left: Array, weights: Array) -> dict[str, A
     return columns
 
 
-def _scatter(batch: Batch, values: Array) -> Sums:
+def _take_scatter(batch: Batch, values: Array, edges: Array, cells: Tally, channels: Tally) -> None:
     differences = batch.differences
-    hz = np.broadcast_to(batch.hz, values.shape[1:])
-    first, _, last = hz[np.unravel_index(differences.places, hz.shape)]
+    rows, columns = np.unravel_index(differences.places, values.shape[1:])
+    first, _, last = np.broadcast_to(batch.hz, values.shape[1:])[rows, columns]
     levels = np.mean([differences.levels(n, part) for n, part in enumerate(values)], axis=0)
-    return Sums.of(first, {"scatter": levels * (first == last), "differences": first == last})
+    sums = {"scatter": levels * (first == last), "differences": first == last}
+    channels.add(Sums.of(first, sums))
+    cells.add(Sums.of(in_band(batch.tracks.cells[rows[1]], edges.searchsorted(first)), sums))

@@ -18,6 +18,8 @@ _FAR, _CHANCE = 4.0, 1e-4
 _WORTH = 1.25
 #: Fewer baselines or channels have no majority.
 _FEWEST = 5
+#: A misfit is noise if this part of it changes from one sample to the next.
+_NOISE = 0.5
 _LEAST_FACTOR = 1e-12
 
 
@@ -33,15 +35,15 @@ def improved(census: Census, present: Reweighting, has_sky_left: bool) -> Reweig
     levels = cells["power"] / cells["count"], census.coherent(cells)
     for band in () if has_sky_left else np.unique(bands := part_of(cells.keys, "band")):
         own = bands == band
-        excess = _excess_of_cells(cells.where(own), levels[0][own], levels[1][own], census.count)
+        excess = _excess_of_cells(cells.where(own), before[own], levels[1][own], census.count)
         of_cells = np.where(own, 0.0, of_cells)
         of_cells[own] = _factors(excess)
-    of_channels = _factors(_excess_of_channels(channels, census))
+    until_now = present.channels.look_up("factor", channels.keys, 1.0)
+    of_channels = _factors(_excess_of_channels(channels, until_now, census))
 
     shares = cells["imaging"] ** 2 / cells["weight"]
     gain = max(_gain(of_cells / before, cells["imaging"], shares * level) for level in levels)
-    change = of_channels / present.channels.look_up("factor", channels.keys, 1.0)
-    gain *= _gain(change, channels["imaging"], channels["variance"])
+    gain *= _gain(of_channels / until_now, channels["imaging"], channels["variance"])
     if gain * total < _WORTH * (total - census.spike_variance):
         return None
     graded = (
@@ -69,7 +71,9 @@ def _significant(excess: Array, dof: Array) -> Array:
     return np.where(excess > _FAR * special.chdtri(dof, _CHANCE) / dof, excess, 1.0)
 
 
-def _excess_of_cells(cells: Sums, levels: Array, coherent: Array, count: int) -> Array:
+def _excess_of_cells(cells: Sums, factors: Array, coherent: Array, count: int) -> Array:
+    """`factors` are the present ones, which the cells' differences have in them."""
+    levels = cells["power"] / cells["count"]
     first, second, block, baseline = (
         np.tile(part_of(cells.keys, name), 2) for name in ("first", "second", "block", "baseline")
     )
@@ -79,8 +83,14 @@ def _excess_of_cells(cells: Sums, levels: Array, coherent: Array, count: int) ->
     # Each cell is listed twice, once for each of its antennas.
     antenna = np.concatenate([first[:size], second[size:]])
     groupings = antenna, baseline, block, block << 16 | antenna, np.tile(cells.keys, 2)
+    places = np.unique(baseline[:size], return_inverse=True)[1]
+    changes = cells["scatter"] / factors - _NOISE * levels * cells["differences"]
+    is_noise = np.bincount(places, changes)[places] > 0
     for level, dof in ((levels, cells["count"]), (coherent, np.full(size, 2.0 * count))):
-        ratios = (_over_usual(cells, x) for x in (level, level * dof / cells["weight"]))
+        ratios = (
+            x / np.where(is_noise, max(np.median(x), 1e-60), _usual(cells, x))
+            for x in (level, level * dof / cells["weight"])
+        )
         excess = np.tile(np.minimum(*ratios), 2)
         for keys in groupings:
             places, middle = medians(keys, excess)
@@ -89,8 +99,8 @@ def _excess_of_cells(cells: Sums, levels: Array, coherent: Array, count: int) ->
     return worst
 
 
-def _over_usual(cells: Sums, levels: Array) -> Array:
-    """What is usual may rise towards the shortest baselines, where faint extended sky shows."""
+def _usual(cells: Sums, levels: Array) -> Array:
+    """Where the misfit is not noise, extended sky may raise it towards the shortest baselines."""
     from scipy import ndimage
 
     baselines = part_of(cells.keys, "baseline")
@@ -102,16 +112,16 @@ def _over_usual(cells: Sums, levels: Array) -> Array:
     # Sky in a few of the shortest does not count against the rest, nor does the lack of it.
     usual[:half] = np.maximum.accumulate(usual[: half + 1][::-1])[::-1][:half]
     usual = np.maximum(np.minimum.accumulate(usual), max(np.median(levels), 1e-60))
-    return levels / usual[np.argsort(order)][places]
+    return usual[np.argsort(order)][places]
 
 
-def _excess_of_channels(channels: Sums, census: Census) -> Array:
+def _excess_of_channels(channels: Sums, factors: Array, census: Census) -> Array:
     """Only what changes from one sample to the next counts, since a line is sky."""
     bands, excess = census.edges.searchsorted(channels.keys), np.ones(len(channels.keys))
     for band in np.flatnonzero(np.bincount(bands) >= _FEWEST):
         own = channels.where(bands == band)
         levels = own["power"] / own["count"]
-        is_noise = own["scatter"] > 0.5 * levels * own["differences"]
+        is_noise = own["scatter"] / factors[bands == band] > _NOISE * levels * own["differences"]
         ratios = (x / max(np.median(x), 1e-60) for x in (levels, own["power"] / own["given"]))
         excess[bands == band] = _significant(np.minimum(*ratios) * is_noise, own["count"])
     return excess

@@ -59,7 +59,7 @@ def baseline_hours(cells: Array) -> Array:
     return part_of(cells, "block") // _BLOCKS_IN_HOUR << 32 | part_of(cells, "baseline")
 
 
-def in_band(cells: Array, band: int) -> Array:
+def in_band(cells: Array, band: int | Array) -> Array:
     return cells | band << _PARTS["band"][0]
 
 
