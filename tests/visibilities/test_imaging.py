@@ -259,7 +259,7 @@ def test_the_misfit_is_the_weighted_power_that_the_model_leaves(tmp_path):
 def test_a_flagged_plane_is_blank_and_absurd_values_are_refused(tmp_path):
     rows = observe(LINEAR, times=2)
     rows.flags[:, 0, 1] = True
-    rows.data[0, 2] = 3e38
+    rows.data[:, 2] = 3e38
     path = write(tmp_path / "a.ms", rows)
     assert [imager(path, channels_out=3, plane=n).is_blank for n in range(2)] == [True, False]
     with pytest.raises(InputError, match="too large to be fluxes"):

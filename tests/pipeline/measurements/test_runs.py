@@ -180,7 +180,8 @@ def test_the_summary_has_the_threshold_that_gain_errors_have_raised(data, tmp_pa
     vis = data / "visibilities/science/0235+164E_Ku.uvf"
     (plane,) = polclean.run(vis=vis, size=128, out=tmp_path / "out")["planes"]
     assert plane["stop_reason"] == "threshold"
-    assert 8 * plane["noise_jy"] < plane["peak_residual_jy"] < 1.25 * plane["threshold_jy"]
+    assert 8 * plane["visibility_noise_jy"] < plane["peak_residual_jy"]
+    assert plane["peak_residual_jy"] < 1.25 * plane["threshold_jy"]
 
 
 def test_the_floor_of_a_shallow_cycle_is_not_the_threshold(vis):

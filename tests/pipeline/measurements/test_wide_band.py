@@ -118,12 +118,13 @@ def test_a_steep_source_is_thin_in_depth_because_p_follows_i(summary):
     from astropy.table import Table
 
     table = Table.read(summary["products"]["components"])
-    near = table[np.hypot(table["y"] - SOURCES[0].at[0], table["x"] - SOURCES[0].at[1]) < 1]
+    near = table[np.hypot(table["y"] - SOURCES[0].at[0], table["x"] - SOURCES[0].at[1]) < 5]
     flux = np.hypot(near["q"], near["u"])
     assert np.average(near["alpha"], weights=flux) == pytest.approx(-2.5, abs=0.05)
-    assert (
-        flux[abs(near["depth"] - 120) > summary["faraday"]["step_rad_m2"]].sum() < 0.2 * flux.sum()
-    )
+    # The data cannot tell how flux is spread within the beam, so each depth's is added up.
+    depths, places = np.unique(near["depth"], return_inverse=True)
+    power = np.bincount(places, near["q"]) ** 2 + np.bincount(places, near["u"]) ** 2
+    assert power[abs(depths - 120) > summary["faraday"]["step_rad_m2"]].sum() < 0.04 * power.sum()
 
 
 def saved_error(path, truth):

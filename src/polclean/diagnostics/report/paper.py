@@ -29,6 +29,8 @@ from polclean.settings.diagnostics import FigureSettings
 _VECTORS_ACROSS = 52
 _MOST_PIXELS = 1024
 _MOST_CONTOURS = 10
+#: The highest fraction that synchrotron emission has.
+_MOST_POLARISED = 0.75
 #: From pale to dark red, so that black lines show on all of it.
 _COLOURS = ListedColormap(matplotlib.colormaps["YlOrRd"](np.linspace(0.03, 0.9, 256)))
 
@@ -78,6 +80,8 @@ class Scene:
     total: View | None
     #: The contours of Stokes I in Jy/beam, of which the first is negative.
     levels: Array
+    #: Whether islands of P are left out, for want of Stokes I.
+    is_pruned: bool = False
 
     @classmethod
     def read(cls, run: FinishedRun, record: Record, given: FigureSettings) -> "Scene":
@@ -98,7 +102,7 @@ class Scene:
             with np.errstate(all="ignore"):
                 intensity *= np.abs(run.read("image", record, corrected=True)) / np.abs(image)
             above &= np.isfinite(intensity)
-        total, levels, emission = None, np.empty(0), above
+        total, levels, emission, count = None, np.empty(0), above, above.sum()
         if found := run.total_intensity(record, given.total_intensity):
             total, its_sigma, searched = found
             its_sigma = its_sigma or noise_of_total(total / relative)
@@ -106,7 +110,10 @@ class Scene:
             levels = _levels(lowest, float(np.fmax.reduce(total, axis=None)))
             if lowest:  # The window takes in what reaches the second contour.
                 level = total / (its_sigma * relative)
-                emission = above | vectors.detected(level, 2 * lowest / its_sigma, searched)
+                most = (np.maximum(total, 0) + 3 * its_sigma * relative) * _MOST_POLARISED
+                shown, framed = _beside_total(above, np.abs(image), most, total > lowest)
+                intensity[above & ~shown], above = np.nan, shown
+                emission = framed | vectors.detected(level, 2 * lowest / its_sigma, searched)
         width = beams.to_pixels(beam, header).fwhm
         window = _window(given.window, header) or maps.window_around(
             emission, max(48, round(4 * width[0])), spare=0.005, aspect=0.6
@@ -125,6 +132,7 @@ class Scene:
             lines + np.array([window[1].start, window[0].start]),
             View.of(total, window, _MOST_PIXELS) if total is not None and levels.size else None,
             levels,
+            bool(above.sum() < count),
         )
 
     def draw(self, side: float = 5.2) -> Figure:
@@ -167,6 +175,7 @@ class Scene:
         if not self.total:
             return f"{text} There are no contours, since the run has no cleaned Stokes I."
         uncorrected = ", not corrected for it," * self.is_corrected
+        text += " Islands that Stokes I rules out are not drawn." * self.is_pruned
         return f"{text} Contours are Stokes I{uncorrected} at {self._contours}"
 
     @property
@@ -175,6 +184,26 @@ class Scene:
         more = ", …" * (len(self.levels) > 4)
         unit = plotting.FluxUnit.suiting(self.levels[1])
         return f"{self.levels[1] / unit.janskys:g} {unit.name}/beam × ({', '.join(ratios)}{more})"
+
+
+def _beside_total(
+    above: Array, intensity: Array, most: Array, has_total: Array
+) -> tuple[Array, Array]:
+    """Return the islands of P to draw, and those that the window must take in.
+
+    One with no Stokes I, and above the `most` that this could hide, is an artefact. But if most of
+    P has no Stokes I, the array has resolved that out, and all islands stand.
+    """
+    from scipy import ndimage
+
+    islands, _ = ndimage.label(above)
+    own, power = islands[above], intensity[above] ** 2
+    is_seen, is_too_high = (
+        np.bincount(own, x[above], 1) > 0 for x in (has_total, intensity > most)
+    )
+    if power[is_seen[own]].sum() < power.sum() / 2:
+        return above, above
+    return above & (is_seen | ~is_too_high)[islands], is_seen[islands]
 
 
 def _levels(lowest: float, peak: float) -> Array:

@@ -12,7 +12,7 @@ from polclean.engine.interface import Array
 from polclean.errors import InputError
 from polclean.images import Header, grid_difference
 from polclean.images.sky import pairs
-from polclean.pipeline import Observations, Plane, beams, read_summary
+from polclean.pipeline import Observations, Plane, read_summary
 from polclean.pipeline.inputs.primary_beam import FLAT_SKY
 from polclean.pipeline.inputs.resampling import Resampling
 from polclean.pipeline.inputs.sources import Reader, Source
@@ -146,8 +146,9 @@ class FinishedRun:
         settings, inputs = self.settings, self.summary["inputs"]
         varies = inputs.get("mosaic") or inputs.get("normalisation") == FLAT_SKY
         if not (varies or settings.get("noise_map") or settings.get("local_noise")):
-            beam = None if settings.get("noise") else beams.from_record(record.get("beam"))
-            raised = maps.beside_sources(self.read("residual", record), beam, self.header)
+            if settings.get("noise"):
+                return 1.0
+            raised = maps.beside_sources(self.read("residual", record), record, self.header)
             return raised if raised.ndim else 1.0
         if "vis" in inputs:  # The products have the inputs' grid.
             made = {role: self._product(kind, "Q").paths[0] for role, kind in _MADE.items()}

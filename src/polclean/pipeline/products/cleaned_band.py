@@ -82,7 +82,7 @@ class WorkingResults:
         smooths = beams.holds(beam, own) and not beams.holds(own, beam)
         gain = observations.correction(Plane(0, record["stokes"]))
         is_even = not settings.noise and self.results[0].weight is None
-        raised = beside_sources(one.residual, own if is_even else None, header)
+        raised = beside_sources(one.residual, record, header) if is_even else np.ones(())
 
         def restored(result: CleanResult) -> RestoredChannel:
             model = engine.restore(result.model, np.zeros_like(result.model), new, threads)

@@ -64,7 +64,7 @@ def noise_map(observations: Observations, record: Record, read: ReadProduct) -> 
             shape = shape / np.nanmin(shape[np.isfinite(residual)])
             residual = divided(residual, shape)
         if not settings.noise:
-            shape = shape * beside_sources(residual, beam, header)
+            shape = shape * beside_sources(residual, record, header)
         return shape * record["noise_jy"]
     residual, gain = read("residual", plane), observations.gain(plane)
     flat = residual if gain is None else residual * gain
@@ -72,9 +72,13 @@ def noise_map(observations: Observations, record: Record, read: ReadProduct) -> 
     return sigma if gain is None else divided(sigma, gain)
 
 
-def beside_sources(residual: Array, beam: Beam | None, header: Header) -> Array:
-    """Return σ(x,y) over the summary's σ, for a residual whose thermal noise is even."""
-    raised = raised_noise(residual, _width(beam, header)) if beam else None
+def beside_sources(residual: Array, record: Record, header: Header) -> Array:
+    """Return σ(x,y) over the summary's σ, for a residual whose thermal noise is even.
+
+    A clean that was cut short has left sources, which would pass for noise.
+    """
+    beam, is_finished = beams.from_record(record.get("beam")), record["stop_reason"] != "niter"
+    raised = raised_noise(residual, _width(beam, header)) if beam and is_finished else None
     return np.ones((), np.float32) if raised is None else raised
 
 
