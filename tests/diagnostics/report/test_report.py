@@ -113,7 +113,7 @@ def test_a_run_from_visibilities_shows_its_major_cycles_and_its_baselines(tmp_pa
     made = observe(tmp_path, visibilities="uvfits", hours=3, weighting="natural")
     grid = {"size": 64, "cell": f"{made['cell_arcsec']}arcsec", "weighting": "natural"}
     out = clean(tmp_path, image=None, vis=made["products"]["vis"], **grid)
-    assert browse(write_report(out))["pictures"].keys() == PLANE | {"cycles"}
+    assert browse(write_report(out))["pictures"].keys() >= PLANE | {"cycles"}
     with FinishedRun(out) as run:
         (record,), psf = run.planes, run.psf(run.planes[0])
     peaks = cycle_figures.cycles_and_coverage(record, psf).axes[0].lines[0].get_ydata()

@@ -115,10 +115,8 @@ def in_words(found: list[Place], where: list[Place]) -> str:
 def curves(census: Census, selection: Selection) -> dict[str, Any]:
     """The rms misfit over the noise: of cells by antenna and time, and of samples by channel."""
     cells, thermal = census.used, census.thermal()
-    levels = census.coherent(cells) / thermal[part_of(cells.keys, "band")]
-    levels = np.maximum(
-        levels, cells["power"] / cells["count"] / thermal[part_of(cells.keys, "band")]
-    )
+    levels = np.array([census.coherent(cells), cells["power"] / cells["count"]])
+    levels /= thermal[part_of(cells.keys, "band")]
     ends = np.concatenate([part_of(cells.keys, name) for name in ("first", "second")])
     numbers, of_antennas = _rms(ends, np.tile(levels, 2), most=len(ends))
     blocks, of_times = _rms(part_of(cells.keys, "block"), levels)
@@ -126,7 +124,7 @@ def curves(census: Census, selection: Selection) -> dict[str, Any]:
     levels = (
         channels["power"] / channels["count"] / thermal[census.edges.searchsorted(channels.keys)]
     )
-    hz, of_channels = _rms(channels.keys, levels)
+    hz, of_channels = _rms(channels.keys, levels[None])
     names = [places.name_of(selection.antennas, int(number)) for number in numbers]
     return {
         "by_antenna": {"name": names, "rms": of_antennas},
@@ -136,10 +134,10 @@ def curves(census: Census, selection: Selection) -> dict[str, Any]:
 
 
 def _rms(keys: Array, levels: Array, most: int = _POINTS) -> tuple[Array, list[float]]:
-    """In runs of neighbouring keys, each named by its first."""
+    """In runs of neighbouring keys, each named by its first. The highest row of `levels` counts."""
     distinct, at = np.unique(keys, return_inverse=True)
     step = -(-len(distinct) // most)
-    means = add_up(at // step, levels, 0) / np.bincount(at // step)
+    means = np.max([add_up(at // step, row, 0) for row in levels], axis=0) / np.bincount(at // step)
     return distinct[::step], [float(f"{value:.3g}") for value in np.sqrt(means)]
 
 
