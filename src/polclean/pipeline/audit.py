@@ -10,11 +10,12 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from polclean.engine import CleanResult, StokesPsfs
+from polclean.engine import CleanResult, StokesPsfs, convolve
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.result_warnings import EXCESS, SCATTER
 from polclean.engine.significance.noise import Roughness, sample_pixels
+from polclean.engine.significance.overfitting import Sources
 from polclean.engine.significance.plane_noise import AGREEMENT
 from polclean.pipeline.major_cycles import Group
 from polclean.pipeline.measurements.base import peak_of, scatter
@@ -35,6 +36,10 @@ _SUSPECT = 1.3
 #: A source has this many σ. With more of them than this part of the baseline-hours, a model can
 #: take up any error that lasts.
 _SOURCE, _TOO_MANY = 5.0, 0.25
+#: With fewer than this part, it takes up none to speak of.
+_FEW = 0.02
+#: The most rounds in which σ and the secure sources are found from each other.
+_STEPS = 5
 
 
 @dataclass
@@ -62,6 +67,40 @@ class Audit:
             self.better = improved(census, self._source.reweighting, self._has_sky_left(group))
         return self.better is not None
 
+    def hidden_excess(self, group: Group) -> float | None:
+        """The σ over the thermal one with which to clean again, if the model has fitted errors."""
+        assert self._census
+        settings, planes = self._source.settings, group.planes[:: 1 + len(group.planes) // 8]
+        channels = [group.channels[plane] for plane in planes]
+        thermal = np.array([one.residual.noise or 0.0 for one in channels])
+        models = [one.model for one in channels if one.model is not None]
+        if not (group.control.noise and len(models) == len(planes) and self._has_ended(group)):
+            return None
+        psfs = [self._measurement.observation(plane).psf for plane in planes]
+        meter = _Meter(psfs[len(psfs) // 2])
+
+        def excess_of(images: Iterable[Array]) -> tuple[float, bool]:
+            sigmas, is_smooth = meter.of_planes(([x] for x in images), np.ones(len(planes)))
+            return _rms(sigmas[:-1] / thermal), bool(is_smooth[:-1].mean() > 0.5)
+
+        excess, is_smooth = excess_of(one.residual.image for one in channels)
+        if is_smooth or (excess < AGREEMENT and self._census.excess() < _SUSPECT):
+            return None
+        sources = Sources(models, thermal**-2, meter.beam_width)
+        sigma = _rms(thermal**-1) ** -1 / math.sqrt(len(group.planes))
+        if sources.count(sigma * excess) < _FEW * self._census.baseline_hours:
+            return None
+        for _ in range(_STEPS):
+            doubtful, before = sources.doubtful(sigma * excess), excess
+            excess, _ = excess_of(
+                one.residual.image + convolve(model * doubtful, psf, settings.threads)
+                for one, model, psf in zip(channels, models, psfs, strict=True)
+            )
+            if excess < 1.03 * before:
+                break
+        used = _rms(np.array([one.result.noise for one in channels if one.result]) / thermal)
+        return excess if excess > AGREEMENT**2 * max(used, 1) else None
+
     def conclude(self, group: Group, results: list[CleanResult]) -> Findings:
         """Give the `results` of the group that was last judged the σ that they really have."""
         census, selection, settings = (
@@ -72,13 +111,13 @@ class Audit:
         assert census
         found = Findings(*account.of_lost_weight(census, selection))
         thermal = np.array([one.residual.noise or 0.0 for one in group.channels.values()])
-        excess = 1.0
+        excess = self._measurement.excess
         if thermal.all() and settings.niter != 0:
             shares = np.array([self._measurement.imager(plane).weight for plane in group.planes])
             shares /= shares.sum()
             thermal = np.append(thermal, np.linalg.norm(shares * thermal))
             if (levels := self._levels(group, shares, thermal)) is not None:
-                excess = max(_rms(levels / thermal), levels[-1] / thermal[-1])
+                excess *= max(_rms(levels / thermal), levels[-1] / thermal[-1])
                 if group.control.noise:  # Else the user has said what σ is.
                     found.band_noise = float(levels[-1])
                     _raise_noise(results, levels, thermal)
@@ -132,7 +171,8 @@ class Audit:
         residuals = ([group.channels[plane].residual.image] for plane in group.each())
         left, is_smooth = meter.of_planes(residuals, shares)
         ratios = left / thermal
-        if max(_rms(ratios), ratios[-1]) < AGREEMENT and self._census.excess() < _SUSPECT:
+        is_suspect = self._census.excess() > _SUSPECT or self._measurement.excess > 1
+        if max(_rms(ratios), ratios[-1]) < AGREEMENT and not is_suspect:
             return None
         draws = int(np.clip(_PIXELS // meter.pixels // len(shares), 1, _MOST_DRAWS))
         halves = self._measurement.half_differences(group.models(), draws)
@@ -152,6 +192,7 @@ class _Meter:
     def __init__(self, psf: Array | StokesPsfs | object) -> None:
         array = np.real(psf.q if isinstance(psf, StokesPsfs) else np.asarray(psf))
         self._psf, self.pixels = Psf.of(array, np.float32), array.size // 4
+        self.beam_width = self._psf.lobe_width
 
     def of_planes(self, planes: Iterable[list[Array]], shares: Array) -> tuple[Array, Array]:
         """The σ of each plane's images and of their mean, and whether it is smoother than noise."""

@@ -13,7 +13,7 @@ from polclean.pipeline import outliers, wide_band
 from polclean.pipeline.audit import Audit
 from polclean.pipeline.execution.storage import kept
 from polclean.pipeline.inputs.input_set import Plane
-from polclean.pipeline.major_cycles import Cycling
+from polclean.pipeline.major_cycles import Cycling, Group
 from polclean.pipeline.measurements.base import peak_of
 from polclean.pipeline.measurements.gridded import Gridded, GriddedObservations
 from polclean.pipeline.measurements.visibilities import Visibilities
@@ -86,21 +86,30 @@ class Imaging:
         # The wider grid is not in the plan of memory, so it needs the half that samples leave.
         has_room = outliers.memory_to_search(inputs.grid) <= source.spare
         audit = Audit(measurement, source, may_reweight)
-        group, records = outliers.cycle_without_outliers(
-            measurement,
-            Cycling(
-                self._settings,
-                storage=self._storage,
-                checkpointer=checkpointer,
-                progress=self._progress,
-            ),
-            self._known,
-            source.settings.major_cycles,
-            source.settings.outliers and has_room,
-            expects_outlier,
-            lambda line: self._progress(Stage(line)),
-            audit.finds_better_weights,
-        )
+
+        def cycle(saver: Checkpointer | None, seeks: bool) -> tuple[Group, dict[Plane, Record]]:
+            return outliers.cycle_without_outliers(
+                measurement,
+                Cycling(
+                    self._settings,
+                    storage=self._storage,
+                    checkpointer=saver,
+                    progress=self._progress,
+                ),
+                self._known,
+                source.settings.major_cycles,
+                seeks,
+                expects_outlier,
+                lambda line: self._progress(Stage(line)),
+                audit.finds_better_weights,
+            )
+
+        group, records = cycle(checkpointer, source.settings.outliers and has_room)
+        if not audit.better and (excess := audit.hidden_excess(group)):
+            self._progress(Stage(f"Starting again, with σ at {excess:.2g} times the thermal one."))
+            measurement.excess = excess
+            group, again = cycle(None, False)
+            records = {plane: records[plane] | again[plane] for plane in again}
         if audit.better:
             return audit.better
         results = group.results()

@@ -109,7 +109,8 @@ def cycle_without_outliers(
     for plane, channel in group.channels.items():
         cell = math.degrees(measurement.imager(plane).grid.cell)
         records[plane] = group.describe() | measurement.describe(plane)
-        records[plane]["visibility_noise_jy"] = channel.residual.noise
+        noise = channel.residual.noise
+        records[plane]["visibility_noise_jy"] = noise and noise / measurement.excess
         records[plane] |= found.describe(cell) if found else {}
     return group, records
 

@@ -65,6 +65,8 @@ class Visibilities(Measurement):
         self.crew = crew or Crew()
         #: The components of the start models.
         self.sky: SkyModel | None = None
+        #: The σ that residuals are said to have, over the thermal one.
+        self.excess = 1.0
         self._planes: dict[Plane, _Data] = {}
 
     def add(
@@ -182,7 +184,7 @@ class Visibilities(Measurement):
     def _with_least_noise(self, residual: Residual, data: _Data) -> Residual:
         if residual.noise is None:
             return residual
-        return replace(residual, noise=max(residual.noise, data.peak / self._range))
+        return replace(residual, noise=self.excess * max(residual.noise, data.peak / self._range))
 
 
 def _without_points(
