@@ -39,7 +39,7 @@ _SOURCE, _TOO_MANY = 5.0, 0.25
 #: With fewer than this part, it takes up none to speak of.
 _FEW = 0.02
 #: The most rounds in which σ and the secure sources are found from each other.
-_STEPS = 5
+_STEPS = 10
 
 
 @dataclass
@@ -77,26 +77,29 @@ class Audit:
         if not (group.control.noise and len(models) == len(planes) and self._has_ended(group)):
             return None
         psfs = [self._measurement.observation(plane).psf for plane in planes]
-        meter = _Meter(psfs[len(psfs) // 2])
+        meter = self._meter(group)
 
         def excess_of(images: Iterable[Array]) -> tuple[float, bool]:
             sigmas, is_smooth = meter.of_planes(([x] for x in images), np.ones(len(planes)))
             return _rms(sigmas[:-1] / thermal), bool(is_smooth[:-1].mean() > 0.5)
 
         excess, is_smooth = excess_of(one.residual.image for one in channels)
-        if is_smooth or (excess < AGREEMENT and self._census.excess() < _SUSPECT):
+        is_suspect = self._census.excess() > _SUSPECT
+        if not (is_suspect or (excess > AGREEMENT and not is_smooth)):
             return None
-        sources = Sources(models, thermal**-2, meter.beam_width)
+        sources, hours = Sources(models, thermal**-2, meter.beam_width), self._census.baseline_hours
         sigma = _rms(thermal**-1) ** -1 / math.sqrt(len(group.planes))
-        if sources.count(sigma * excess) < _FEW * self._census.baseline_hours:
+        if sources.count(sigma * excess) < _FEW * hours:
             return None
+        if self._has_too_many(sources.count(_SOURCE * sigma * excess)):
+            excess = math.inf  # Even bright ones may be false, so each has to earn its place.
         for _ in range(_STEPS):
             doubtful, before = sources.doubtful(sigma * excess), excess
             excess, _ = excess_of(
                 one.residual.image + convolve(model * doubtful, psf, settings.threads)
                 for one, model, psf in zip(channels, models, psfs, strict=True)
             )
-            if excess < 1.03 * before:
+            if math.isclose(excess, before, rel_tol=0.03):
                 break
         used = _rms(np.array([one.result.noise for one in channels if one.result]) / thermal)
         return excess if excess > AGREEMENT**2 * max(used, 1) else None
@@ -148,13 +151,23 @@ class Audit:
             )
         elif is_fault or (places and self._census.excess() > EXCESS**2):
             found.warnings.append(f"The visibilities have errors that σ does not show. {words}")
-        hours, sources = self._census.baseline_hours, _sources(results[len(results) // 2])
-        if self._census.excess() > EXCESS**2 and sources > _TOO_MANY * hours:
+        one, hours = results[len(results) // 2], self._census.baseline_hours
+        width = self._meter(group).beam_width
+        sources = Sources([one.model], np.ones(1), width).count(_SOURCE * one.noise)
+        if self._has_too_many(sources):
             found.warnings.append(
                 f"The model has {sources} sources, and the data only {hours} baseline-hours. "
                 "Errors of calibration can then pass for sources, and σ does not show them. Give a "
                 "`mask`."
             )
+
+    def _has_too_many(self, sources: int) -> bool:
+        assert self._census
+        hours = self._census.baseline_hours
+        return self._census.excess() > EXCESS**2 and sources > _TOO_MANY * hours
+
+    def _meter(self, group: Group) -> "_Meter":
+        return _Meter(self._measurement.observation(group.planes[len(group.planes) // 2]).psf)
 
     def _has_ended(self, group: Group) -> bool:
         return group.control.reason not in ("niter", "empty_mask") and not self._has_sky_left(group)
@@ -167,7 +180,7 @@ class Audit:
     def _levels(self, group: Group, shares: Array, thermal: Array) -> Array | None:
         """σ of each plane, and then of their mean. None if nothing speaks against `thermal`."""
         assert self._census
-        meter = _Meter(self._measurement.observation(group.planes[len(shares) // 2]).psf)
+        meter = self._meter(group)
         residuals = ([group.channels[plane].residual.image] for plane in group.each())
         left, is_smooth = meter.of_planes(residuals, shares)
         ratios = left / thermal
@@ -224,13 +237,6 @@ def _raise_noise(results: list[CleanResult], levels: Array, thermal: Array) -> N
         result.sky = sky
         if sky and result.faraday:
             result.faraday = replace(result.faraday, noise=sky.noise)
-
-
-def _sources(result: CleanResult) -> int:
-    from scipy import ndimage
-
-    flux = np.abs(ndimage.uniform_filter(result.model, 5)) * 25
-    return int(ndimage.label(flux > _SOURCE * result.noise)[1])
 
 
 def _rms(values: Array) -> float:

@@ -36,10 +36,11 @@ class Sources:
         return int(ndimage.label(self._heights > level)[1])
 
     def doubtful(self, sigma: float) -> Array:
-        """The pixels that are more than a beam from every secure source."""
+        """The pixels that are more than a beam from every secure source, or brightest one."""
         from scipy import ndimage
 
-        islands, count = ndimage.label(self._heights > _RIM * sigma)
+        level = min(_SECURE * sigma, float(self._heights.max()) / 2)
+        islands, count = ndimage.label(self._heights > level * _RIM / _SECURE)
         is_secure = np.zeros(count + 1, bool)
-        is_secure[islands[self._heights > _SECURE * sigma]] = True
+        is_secure[islands[self._heights > level]] = True
         return ~ndimage.maximum_filter(is_secure[islands], 2 * round(self._width) + 1)
