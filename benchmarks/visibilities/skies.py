@@ -26,7 +26,7 @@ def skies(bench: Bench) -> Iterator[Figure]:
         if not sigmas:  # The first run of a version compiles its kernels.
             bench.polclean(vis, imaging)
         ours = bench.polclean(vis, imaging)
-        sigmas.append(ours.record["noise_jy"] / float(case["sigma"]))
+        sigmas.append(ours.record["visibility_noise_jy"] / float(case["sigma"]))
         line = f"{file.stem:<16}{ours.record['major_cycles']:7}{sigmas[-1]:8.3f}"
         if peer := peers.get(file.stem):
             errors, best = (
@@ -46,7 +46,7 @@ def skies(bench: Bench) -> Iterator[Figure]:
             from_images.append((error / best["restored"], error / peer["floor"]))
             line = f"{line:<91}{error:9.3f}"
         print(line, flush=True)
-    yield at_most("skies: σ's largest departure", max(abs(s - 1) for s in sigmas), 0.15)
+    yield at_most("skies: the thermal σ's largest departure", max(abs(s - 1) for s in sigmas), 0.15)
     yield at_most("skies: restored error over WSClean's best, worst", max(restored), 1.03)
     yield at_most("skies: model error over WSClean's best, worst", max(models), 0.9)
     yield at_most("skies: model error over WSClean's best, median", np.median(models), 0.6)

@@ -91,14 +91,18 @@ class Audit:
         sigma = _rms(thermal**-1) ** -1 / math.sqrt(len(group.planes))
         if sources.count(sigma * excess) < _FEW * hours:
             return None
+        most = math.inf
         if self._has_too_many(sources.count(_SOURCE * sigma * excess)):
-            excess = math.inf  # Even bright ones may be false, so each has to earn its place.
+            # Even bright ones may be false. As many as the data can hold start as secure.
+            most = sources.noise_that_leaves(round(_TOO_MANY * hours / 2)) / sigma
+            excess = most = max(excess, most)
         for _ in range(_STEPS):
             doubtful, before = sources.doubtful(sigma * excess), excess
             excess, _ = excess_of(
                 one.residual.image + convolve(model * doubtful, psf, settings.threads)
                 for one, model, psf in zip(channels, models, psfs, strict=True)
             )
+            excess = min(excess, most)
             if math.isclose(excess, before, rel_tol=0.03):
                 break
         used = _rms(np.array([one.result.noise for one in channels if one.result]) / thermal)

@@ -35,12 +35,18 @@ class Sources:
 
         return int(ndimage.label(self._heights > level)[1])
 
-    def doubtful(self, sigma: float) -> Array:
-        """The pixels that are more than a beam from every secure source, or brightest one."""
+    def noise_that_leaves(self, count: int) -> float:
+        """The σ at which only so many peaks are secure."""
         from scipy import ndimage
 
-        level = min(_SECURE * sigma, float(self._heights.max()) / 2)
-        islands, count = ndimage.label(self._heights > level * _RIM / _SECURE)
+        peaks = self._heights[self._heights == ndimage.maximum_filter(self._heights, 3)]
+        return float(np.sort(peaks)[-min(count + 1, len(peaks))]) / _SECURE
+
+    def doubtful(self, sigma: float) -> Array:
+        """The pixels that are more than a beam from every secure source."""
+        from scipy import ndimage
+
+        islands, count = ndimage.label(self._heights > _RIM * sigma)
         is_secure = np.zeros(count + 1, bool)
-        is_secure[islands[self._heights > level]] = True
+        is_secure[islands[self._heights > _SECURE * sigma]] = True
         return ~ndimage.maximum_filter(is_secure[islands], 2 * round(self._width) + 1)
