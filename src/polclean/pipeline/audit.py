@@ -89,7 +89,7 @@ class Audit:
             return None
         sources, hours = Sources(models, thermal**-2, meter.beam_width), self._census.baseline_hours
         sigma = _rms(thermal**-1) ** -1 / math.sqrt(len(group.planes))
-        if sources.count(sigma * excess) < _FEW * hours:
+        if np.count_nonzero(sources.peaks > sigma * excess) < _FEW * hours:
             return None
         most = math.inf
         if self._has_too_many(sources.count(_SOURCE * sigma * excess)):

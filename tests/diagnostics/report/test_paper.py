@@ -11,6 +11,7 @@ from polclean import InputError
 from polclean.diagnostics.report import paper_figure
 from polclean.images import create_image
 from tests.pipeline import fields
+from tests.visibilities import tracks
 
 
 @pytest.fixture(scope="module")
@@ -96,3 +97,12 @@ def test_cells_that_shrink_with_frequency_keep_the_figure_and_the_vectors_on_the
     drawn = paper_figure(keywords["out"], channel=1).axes[0].wcs.pixel_to_world(24, 40).dec.deg
     listed = np.mean([(line.start.dec.deg, line.end.dec.deg) for line in lines])
     assert (np.array([drawn, listed]) + 30) * 3600 == pytest.approx(8, abs=0.4)
+
+
+@pytest.mark.parametrize(("total", "is_drawn"), [(1.0, False), (0.0, True)])
+def test_an_island_without_stokes_i_is_drawn_only_if_most_of_p_has_none(tmp_path, total, is_drawn):
+    sky = [(0, 0, total, 0.05), (20, -14, 0.0, 0.01j), (-30, 30, 0.1, 0.0)]
+    vis = tracks.saved(tmp_path / "a.uvfits", tracks.observe(sky))
+    library.run(vis=vis, out=tmp_path / "out", stokes="IQU", **tracks.GRID)
+    drawn = paper_figure(tmp_path / "out", window=(0, 0, 95, 95)).axes[0].images[0].get_array()
+    assert not drawn.mask[48, 48] and drawn.mask[34, 28] != is_drawn

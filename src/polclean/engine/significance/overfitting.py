@@ -28,6 +28,10 @@ class Sources:
             for model, share in zip(models, shares / shares.sum(), strict=True)
         )
         self._heights = np.sqrt(power) * 2 * math.pi * spread**2
+        #: The heights of all summits, rising, in Jy/beam.
+        self.peaks = np.sort(
+            self._heights[self._heights == ndimage.maximum_filter(self._heights, 3)]
+        )
 
     def count(self, level: float) -> int:
         """How many reach this level, in Jy/beam."""
@@ -37,10 +41,7 @@ class Sources:
 
     def noise_that_leaves(self, count: int) -> float:
         """The σ at which only so many peaks are secure."""
-        from scipy import ndimage
-
-        peaks = self._heights[self._heights == ndimage.maximum_filter(self._heights, 3)]
-        return float(np.sort(peaks)[-min(count + 1, len(peaks))]) / _SECURE
+        return float(self.peaks[-min(count + 1, len(self.peaks))]) / _SECURE
 
     def doubtful(self, sigma: float) -> Array:
         """The pixels that are more than a beam from every secure source."""

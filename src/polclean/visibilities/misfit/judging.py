@@ -16,6 +16,8 @@ from polclean.visibilities.rows import Array
 _FAR, _CHANCE = 4.0, 1e-4
 #: New weights are worth a new clean if they lower the image's variance by this factor.
 _WORTH = 1.25
+#: Or if they are no worse, and give back this part of all weight.
+_NOTABLE = 0.01
 #: Fewer baselines or channels have no majority.
 _FEWEST = 5
 #: A misfit is noise if this part of it changes from one sample to the next.
@@ -44,7 +46,10 @@ def improved(census: Census, present: Reweighting, has_sky_left: bool) -> Reweig
     shares = cells["imaging"] ** 2 / cells["weight"]
     gain = max(_gain(of_cells / before, cells["imaging"], shares * level) for level in levels)
     gain *= _gain(of_channels / until_now, channels["imaging"], channels["variance"])
-    if gain * total < _WORTH * (total - census.spike_variance):
+    # The first model has spread the errors of bad baselines to good ones, which are now cleared.
+    lost, still = (cells["given"] @ (1 - factors) for factors in (before, of_cells))
+    is_cleared = lost - still > max(still / 2, _NOTABLE * cells["given"].sum())
+    if gain * total < (1 if is_cleared else _WORTH) * (total - census.spike_variance):
         return None
     graded = (
         Sums(sums.keys, {"factor": factors}).where(factors < 1)
