@@ -31,7 +31,8 @@ def observe(sky=SKY, seed=0, channels=8):
     time = np.repeat(transit + 120.0 * (np.arange(TIMES) - TIMES / 2), len(pairs))
     antennas, hour = np.tile(pairs, (TIMES, 1)), _hour_angle(time)
     x, y, z = (PLACES[antennas[:, 1]] - PLACES[antennas[:, 0]]).T
-    towards, sin, cos = x * np.cos(hour) - y * np.sin(hour), *np.sin(_DECLINATION + [0, np.pi / 2])
+    towards = x * np.cos(hour) - y * np.sin(hour)
+    sin, cos = np.sin(_DECLINATION), np.cos(_DECLINATION)
     uvw = np.stack(
         [x * np.sin(hour) + y * np.cos(hour), z * cos - towards * sin, z * sin + towards * cos], 1
     )

@@ -197,4 +197,5 @@ def _take_scatter(batch: Batch, values: Array, edges: Array, cells: Tally, chann
     levels = np.mean([differences.levels(n, part) for n, part in enumerate(values)], axis=0)
     sums = {"scatter": levels * (first == last), "differences": first == last}
     channels.add(Sums.of(first, sums))
-    cells.add(Sums.of(in_band(batch.tracks.cells[rows[1]], edges.searchsorted(first)), sums))
+    bands = np.asarray(edges.searchsorted(first))
+    cells.add(Sums.of(in_band(batch.tracks.cells[rows[1]], bands), sums))

@@ -133,8 +133,8 @@ def map_depths(
             if cube is not None:
                 spectra = lines.synthesis.spectra(values * share)
                 spectra /= band.sensitivity(band.depths, weights)[:, None]
-                for at, some in peaks:
-                    spectra[:, at] += lines.restored(some)
+                for at, own in peaks:
+                    spectra[:, at] += lines.restored(own)
                 spectra[:, total[rows].ravel() == 0] = complex(math.nan, math.nan)
                 cube[:, rows] = noise * spectra.reshape(len(cube), -1, shape[1])
     if survey.ambiguous.count:
