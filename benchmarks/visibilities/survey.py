@@ -146,7 +146,7 @@ def survey(bench: Bench) -> Iterator[Figure]:
     products = sum(path.stat().st_size for path in bench.folder.glob("wide.*"))
     yield Figure("survey: seconds in a pass", one_pass)
     yield at_most("survey: passes", run.seconds / one_pass, 8)
-    yield Figure("survey: memory in GiB", run.mebibytes / 1024)
+    yield at_most("survey: memory in GiB", run.mebibytes / 1024, 1)
     yield at_most("survey: products in MiB", products / 2**20, 100)
     yield from figures("survey", run, field.truth(run.hz))
     limited = field.run(bench, "--threads=1", "--memory-limit=1")
