@@ -5,21 +5,20 @@ share. Both stay in the difference of two halves that share no baseline-hour, an
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from polclean.engine import CleanResult, StokesPsfs, convolve
-from polclean.engine.instrument.psf import Psf
+from polclean.engine import CleanResult, convolve
 from polclean.engine.interface import Array
 from polclean.engine.result_warnings import EXCESS, SCATTER
-from polclean.engine.significance.noise import Roughness, sample_pixels
 from polclean.engine.significance.overfitting import Sources
 from polclean.engine.significance.plane_noise import AGREEMENT
 from polclean.pipeline.major_cycles import Group
 from polclean.pipeline.measurements.base import peak_of, scatter
 from polclean.pipeline.measurements.gridded import GriddedObservations
+from polclean.pipeline.measurements.scatter_meter import ScatterMeter, rms
 from polclean.pipeline.measurements.visibilities import Visibilities
 from polclean.pipeline.products.records import Record
 from polclean.visibilities.misfit import account
@@ -60,6 +59,9 @@ class Audit:
         #: Weights with which the clean should start again.
         self.better: Reweighting | None = None
         self._census: Census | None = None
+        #: Errors that planes share add up in their mean. So each is cleaned as if it had this many
+        #: times its σ.
+        self._shared = 1.0
 
     def finds_better_weights(self, group: Group) -> bool:
         self._census = census = self._measurement.census(group.models())
@@ -67,46 +69,53 @@ class Audit:
             self.better = improved(census, self._source.reweighting, self._has_sky_left(group))
         return self.better is not None
 
-    def hidden_excess(self, group: Group) -> float | None:
-        """The σ over the thermal one with which to clean again, if the model has fitted errors."""
+    def finds_hidden_noise(self, group: Group) -> bool:
+        """If the model has fitted errors, tell the measurement the σ with which to clean again."""
         assert self._census
-        settings, planes = self._source.settings, group.planes[:: 1 + len(group.planes) // 8]
-        channels = [group.channels[plane] for plane in planes]
+        channels, settings = list(group.channels.values()), self._source.settings
         thermal = np.array([one.residual.noise or 0.0 for one in channels])
         models = [one.model for one in channels if one.model is not None]
-        if not (group.control.noise and len(models) == len(planes) and self._has_ended(group)):
-            return None
-        psfs = [self._measurement.observation(plane).psf for plane in planes]
-        meter = self._meter(group)
-
-        def excess_of(images: Iterable[Array]) -> tuple[float, bool]:
-            sigmas, is_smooth = meter.of_planes(([x] for x in images), np.ones(len(planes)))
-            return _rms(sigmas[:-1] / thermal), bool(is_smooth[:-1].mean() > 0.5)
-
-        excess, is_smooth = excess_of(one.residual.image for one in channels)
-        is_suspect = self._census.excess() > _SUSPECT
-        if not (is_suspect or (excess > AGREEMENT and not is_smooth)):
-            return None
-        sources, hours = Sources(models, thermal**-2, meter.beam_width), self._census.baseline_hours
-        sigma = _rms(thermal**-1) ** -1 / math.sqrt(len(group.planes))
-        if np.count_nonzero(sources.peaks > sigma * excess) < _FEW * hours:
-            return None
-        most = math.inf
-        if self._has_too_many(sources.count(_SOURCE * sigma * excess)):
+        if not (group.control.noise and len(models) == len(channels) and self._has_ended(group)):
+            return False
+        meter, shares = self._meter(group), np.full(len(channels), 1 / len(channels))
+        residuals = ([group.channels[plane].residual.image] for plane in group.each())
+        levels, is_smooth = meter.of_planes(residuals, shares)
+        is_noisy = rms(levels[:-1] / thermal) > AGREEMENT and is_smooth.mean() < 0.5
+        if not (is_noisy or self._census.excess() > _SUSPECT):
+            return False
+        in_turn = (model for _, model in zip(group.each(), models, strict=True))
+        sources, hours = (
+            Sources(in_turn, thermal**-2, meter.beam_width),
+            self._census.baseline_hours,
+        )
+        if np.count_nonzero(sources.peaks > levels[-1]) < _FEW * hours:
+            return False
+        sigma, most = float(levels[-1]), math.inf
+        if self._has_too_many(sources.count(_SOURCE * sigma)):
             # Even bright ones may be false. As many as the data can hold start as secure.
-            most = sources.noise_that_leaves(round(_TOO_MANY * hours / 2)) / sigma
-            excess = most = max(excess, most)
+            sigma = most = max(sigma, sources.noise_that_leaves(round(_TOO_MANY * hours / 2)))
+
+        def with_sidelobes(where: Array) -> Iterator[list[Array]]:
+            for plane, one, model in zip(group.each(), channels, models, strict=True):
+                psf = self._measurement.observation(plane).psf
+                yield [one.residual.image + convolve(model * where, psf, settings.threads)]
+
         for _ in range(_STEPS):
-            doubtful, before = sources.doubtful(sigma * excess), excess
-            excess, _ = excess_of(
-                one.residual.image + convolve(model * doubtful, psf, settings.threads)
-                for one, model, psf in zip(channels, models, psfs, strict=True)
-            )
-            excess = min(excess, most)
-            if math.isclose(excess, before, rel_tol=0.03):
+            levels, _ = meter.of_planes(with_sidelobes(sources.doubtful(sigma)), shares)
+            levels *= min(most / levels[-1], 1)
+            before, sigma = sigma, float(levels[-1])
+            if math.isclose(sigma, before, rel_tol=0.03):
                 break
-        used = _rms(np.array([one.result.noise for one in channels if one.result]) / thermal)
-        return excess if excess > AGREEMENT**2 * max(used, 1) else None
+        levels, results = np.maximum(levels[:-1], thermal), [one.result for one in channels]
+        used = np.array([one.noise for one in results if one])
+        is_higher = rms(levels / np.maximum(used, thermal)) > AGREEMENT**2
+        if sky := group.sky:
+            is_higher |= sigma > AGREEMENT**2 * sky.noise
+        if is_higher:
+            self._shared = max(sigma / float(np.linalg.norm(shares * levels)), 1) if sky else 1.0
+            excess = self._shared * levels / thermal
+            self._measurement.excess = dict(zip(group.planes, excess.tolist(), strict=True))
+        return is_higher
 
     def conclude(self, group: Group, results: list[CleanResult]) -> Findings:
         """Give the `results` of the group that was last judged the σ that they really have."""
@@ -117,17 +126,21 @@ class Audit:
         )
         assert census
         found = Findings(*account.of_lost_weight(census, selection))
-        thermal = np.array([one.residual.noise or 0.0 for one in group.channels.values()])
-        excess = self._measurement.excess
-        if thermal.all() and settings.niter != 0:
+        least = np.array([one.residual.noise or 0.0 for one in group.channels.values()])
+        excess = 1.0
+        if least.all() and settings.niter != 0:
             shares = np.array([self._measurement.imager(plane).weight for plane in group.planes])
             shares /= shares.sum()
-            thermal = np.append(thermal, np.linalg.norm(shares * thermal))
-            if (levels := self._levels(group, shares, thermal)) is not None:
-                excess *= max(_rms(levels / thermal), levels[-1] / thermal[-1])
+            thermal = least / [self._measurement.excess.get(plane, 1) for plane in group.planes]
+            least, thermal = (np.append(x, np.linalg.norm(shares * x)) for x in (least, thermal))
+            least[:-1] /= self._shared
+            for result in results:
+                result.noise /= self._shared
+            if (levels := self._levels(group, shares, least)) is not None:
+                excess = max(rms(levels / thermal), levels[-1] / thermal[-1])
                 if group.control.noise:  # Else the user has said what σ is.
                     found.band_noise = float(levels[-1])
-                    _raise_noise(results, levels, thermal)
+                    _raise_noise(results, levels, least)
             for result in results:
                 result.warnings = [one for one in result.warnings if not one.startswith(SCATTER)]
         if excess > AGREEMENT or census.is_graded:
@@ -170,8 +183,8 @@ class Audit:
         hours = self._census.baseline_hours
         return self._census.excess() > EXCESS**2 and sources > _TOO_MANY * hours
 
-    def _meter(self, group: Group) -> "_Meter":
-        return _Meter(self._measurement.observation(group.planes[len(group.planes) // 2]).psf)
+    def _meter(self, group: Group) -> ScatterMeter:
+        return ScatterMeter(self._measurement.observation(group.planes[len(group.planes) // 2]).psf)
 
     def _has_ended(self, group: Group) -> bool:
         return group.control.reason not in ("niter", "empty_mask") and not self._has_sky_left(group)
@@ -188,8 +201,8 @@ class Audit:
         residuals = ([group.channels[plane].residual.image] for plane in group.each())
         left, is_smooth = meter.of_planes(residuals, shares)
         ratios = left / thermal
-        is_suspect = self._census.excess() > _SUSPECT or self._measurement.excess > 1
-        if max(_rms(ratios), ratios[-1]) < AGREEMENT and not is_suspect:
+        is_suspect = self._census.excess() > _SUSPECT or self._measurement.excess
+        if max(rms(ratios), ratios[-1]) < AGREEMENT and not is_suspect:
             return None
         draws = int(np.clip(_PIXELS // meter.pixels // len(shares), 1, _MOST_DRAWS))
         halves = self._measurement.half_differences(group.models(), draws)
@@ -203,33 +216,6 @@ class Audit:
         return np.where(levels > math.sqrt(AGREEMENT) * thermal, levels, thermal)
 
 
-class _Meter:
-    """The scatter of images about their mean, which the shortest baselines alone decide."""
-
-    def __init__(self, psf: Array | StokesPsfs | object) -> None:
-        array = np.real(psf.q if isinstance(psf, StokesPsfs) else np.asarray(psf))
-        self._psf, self.pixels = Psf.of(array, np.float32), array.size // 4
-        self.beam_width = self._psf.lobe_width
-
-    def of_planes(self, planes: Iterable[list[Array]], shares: Array) -> tuple[Array, Array]:
-        """The σ of each plane's images and of their mean, and whether it is smoother than noise."""
-        found, means, roughness = [], np.zeros((), np.float32), None
-        for images, share in zip(planes, shares.astype(np.float32), strict=True):
-            roughness = roughness or Roughness(self._psf, images[0].shape[1])
-            found.append(self._of(images, roughness))
-            means = means + share * np.array(images)
-        assert roughness
-        sigma, limit = np.array([*found, self._of(list(means), roughness)]).T
-        return sigma, sigma > limit
-
-    def _of(self, images: list[Array], roughness: Roughness) -> tuple[float, float]:
-        pixels = sample_pixels(np.broadcast_to(True, images[0].shape))
-        dof = 1 + np.iscomplexobj(images[0])
-        sigmas = [scatter(image - image.mean()) for image in images]
-        limits = [roughness.limit(np.ascontiguousarray(x), pixels, 1.0, dof) for x in images]
-        return _rms(np.array(sigmas)), _rms(np.array(limits))
-
-
 def _raise_noise(results: list[CleanResult], levels: Array, thermal: Array) -> None:
     sky = results[0].sky
     if sky and levels[-1] > max(thermal[-1], sky.noise):
@@ -241,7 +227,3 @@ def _raise_noise(results: list[CleanResult], levels: Array, thermal: Array) -> N
         result.sky = sky
         if sky and result.faraday:
             result.faraday = replace(result.faraday, noise=sky.noise)
-
-
-def _rms(values: Array) -> float:
-    return math.sqrt(np.mean(values**2))

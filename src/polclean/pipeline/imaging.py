@@ -105,9 +105,8 @@ class Imaging:
             )
 
         group, records = cycle(checkpointer, source.settings.outliers and has_room)
-        if not audit.better and (excess := audit.hidden_excess(group)):
-            self._progress(Stage(f"Starting again, with σ at {excess:.2g} times the thermal one."))
-            measurement.excess = excess
+        if not audit.better and audit.finds_hidden_noise(group):
+            self._progress(Stage("Starting again with a higher σ, since errors had been fitted."))
             group, again = cycle(None, False)
             records = {plane: records[plane] | again[plane] for plane in again}
         if audit.better:

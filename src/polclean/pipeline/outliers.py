@@ -110,7 +110,7 @@ def cycle_without_outliers(
         cell = math.degrees(measurement.imager(plane).grid.cell)
         records[plane] = group.describe() | measurement.describe(plane)
         noise = channel.residual.noise
-        records[plane]["visibility_noise_jy"] = noise and noise / measurement.excess
+        records[plane]["visibility_noise_jy"] = noise and noise / measurement.excess.get(plane, 1)
         records[plane] |= found.describe(cell) if found else {}
     return group, records
 

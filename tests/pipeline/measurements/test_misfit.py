@@ -181,6 +181,14 @@ def test_errors_that_last_are_in_sigma_and_not_in_the_model(run, options):
     assert found.rms("image") == pytest.approx(found.plane["noise_jy"], rel=0.3)
 
 
+def test_errors_that_all_channels_share_are_in_the_noise_of_the_band(run):
+    options = {"channels_out": 4, "faraday": True, "size": 192}
+    truth = run(tracks.with_lasting_errors(observe([]), NOISE), niter=0, size=192).rms()
+    summary = run(tracks.with_lasting_errors(ROWS, NOISE), **options).summary
+    noises = [summary["faraday"]["noise_jy"], *(one["noise_jy"] for one in summary["planes"])]
+    assert noises == pytest.approx([truth] * 5, rel=0.3)
+
+
 @pytest.mark.parametrize("algorithm", ["auto", "clark"])
 def test_a_clean_into_the_noise_does_not_lower_sigma(run, algorithm):
     found = run(ROWS, threshold=THERMAL, algorithm=algorithm)

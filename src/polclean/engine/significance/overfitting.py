@@ -6,7 +6,7 @@ a residual that still has them all.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _RIM, _SECURE = 3.0, 6.0
 class Sources:
     """Those of one plane's model, or of several planes' with these shares of the weight."""
 
-    def __init__(self, models: Sequence[Array], shares: Array, beam_width: float) -> None:
+    def __init__(self, models: Iterable[Array], shares: Array, beam_width: float) -> None:
         from scipy import ndimage
 
         self._width, spread = beam_width, beam_width / math.sqrt(8 * math.log(2))

@@ -65,8 +65,8 @@ class Visibilities(Measurement):
         self.crew = crew or Crew()
         #: The components of the start models.
         self.sky: SkyModel | None = None
-        #: The σ that residuals are said to have, over the thermal one.
-        self.excess = 1.0
+        #: The σ that a plane's residuals are said to have, over the thermal one, if it is more.
+        self.excess: dict[Plane, float] = {}
         self._planes: dict[Plane, _Data] = {}
 
     def add(
@@ -94,15 +94,15 @@ class Visibilities(Measurement):
     def first_residual(self, plane: Plane) -> Residual:
         data = self._planes[plane]
         if (model := data.observation.start_model) is None:
-            return self._with_least_noise(data.dirty, data)
-        return self._measure(data, Model(model, data.dirty.image, self.sky), data.peak)
+            return self._with_least_noise(data.dirty, plane)
+        return self._measure(plane, Model(model, data.dirty.image, self.sky), data.peak)
 
     def residuals(
         self, models: Mapping[Plane, Model], wanted: Sequence[Plane]
     ) -> Iterator[Residual]:
         def measure(plane: Plane) -> Residual:
             data, model = self._planes[plane], models[plane]
-            return self._measure(data, model, peak_of(model.residual) + data.psf_error * data.left)
+            return self._measure(plane, model, peak_of(model.residual) + data.psf_error * data.left)
 
         return self.crew.map(measure, wanted)
 
@@ -150,14 +150,15 @@ class Visibilities(Measurement):
             "gridding_seconds": round(imager.gridding_seconds, 3),
         }
 
-    def _measure(self, data: _Data, model: Model, expected_peak: float) -> Residual:
+    def _measure(self, plane: Plane, model: Model, expected_peak: float) -> Residual:
         """Grid no more accurately than the noise can show, since accuracy costs time."""
+        data = self._planes[plane]
         error = max(SINGLE_ACCURACY * data.peak, _TOLERATED * (data.noise or 0.0) / 40)
         accuracy = np.clip(error / (expected_peak or error), SINGLE_ACCURACY, LOOSEST_RESIDUAL)
         image, parts = self._to_predict(data, model)
         residual = data.imager.residual(image, float(accuracy), **parts)
         data.left, data.noise = peak_of(residual.image), residual.noise
-        return self._with_least_noise(residual, data)
+        return self._with_least_noise(residual, plane)
 
     def _to_predict(self, data: _Data, model: Model) -> tuple[Array | None, dict[str, Any]]:
         """The model as an `Imager` takes it: an image, and keywords for the rest."""
@@ -181,10 +182,11 @@ class Visibilities(Measurement):
                 image, terms = within_plane(sky, image, (hz, width), imager.channels, least)
         return image, {"model_accuracy": of_model, "terms": terms, "points": points}
 
-    def _with_least_noise(self, residual: Residual, data: _Data) -> Residual:
+    def _with_least_noise(self, residual: Residual, plane: Plane) -> Residual:
         if residual.noise is None:
             return residual
-        return replace(residual, noise=self.excess * max(residual.noise, data.peak / self._range))
+        noise = max(residual.noise, self._planes[plane].peak / self._range)
+        return replace(residual, noise=noise * self.excess.get(plane, 1))
 
 
 def _without_points(
