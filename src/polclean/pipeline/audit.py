@@ -81,19 +81,18 @@ class Audit:
         residuals = ([group.channels[plane].residual.image] for plane in group.each())
         levels, is_smooth = meter.of_planes(residuals, shares)
         is_noisy = rms(levels[:-1] / thermal) > AGREEMENT and is_smooth.mean() < 0.5
-        if not (is_noisy or self._census.excess() > _SUSPECT):
+        at_centre, hours = self._census.excess(), self._census.baseline_hours
+        if not (is_noisy or at_centre > _SUSPECT):
             return False
         in_turn = (model for _, model in zip(group.each(), models, strict=True))
-        sources, hours = (
-            Sources(in_turn, thermal**-2, meter.beam_width),
-            self._census.baseline_hours,
-        )
+        sources = Sources(in_turn, thermal**-2, meter.beam_width)
         if np.count_nonzero(sources.peaks > levels[-1]) < _FEW * hours:
             return False
-        sigma, most = float(levels[-1]), math.inf
+        # The visibilities still show a part of what the model has hidden in the image.
+        sigma = float(max(levels[-1], np.linalg.norm(shares * thermal) * at_centre**0.5))
         if self._has_too_many(sources.count(_SOURCE * sigma)):
             # Even bright ones may be false. As many as the data can hold start as secure.
-            sigma = most = max(sigma, sources.noise_that_leaves(round(_TOO_MANY * hours / 2)))
+            sigma = max(sigma, sources.noise_that_leaves(round(_TOO_MANY * hours / 2)))
 
         def with_sidelobes(where: Array) -> Iterator[list[Array]]:
             for plane, one, model in zip(group.each(), channels, models, strict=True):
@@ -102,7 +101,6 @@ class Audit:
 
         for _ in range(_STEPS):
             levels, _ = meter.of_planes(with_sidelobes(sources.doubtful(sigma)), shares)
-            levels *= min(most / levels[-1], 1)
             before, sigma = sigma, float(levels[-1])
             if math.isclose(sigma, before, rel_tol=0.03):
                 break
