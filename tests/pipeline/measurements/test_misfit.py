@@ -181,6 +181,15 @@ def test_errors_that_last_are_in_sigma_and_not_in_the_model(run, options):
     assert found.rms("image") == pytest.approx(found.plane["noise_jy"], rel=0.3)
 
 
+def test_many_real_sources_are_not_taken_for_errors_that_last(run):
+    truth = run(tracks.with_lasting_errors(observe([]), NOISE), niter=0, size=256).rms()
+    rng = np.random.default_rng(0)
+    fluxes = 3 * truth * np.exp(rng.exponential(size=80) + 2j * np.pi * rng.random(80))
+    sky = [(*rng.integers(-110, 110, 2), 1.0, flux) for flux in fluxes]
+    found = run(tracks.with_lasting_errors(observe(sky), NOISE), size=256)
+    assert found.plane["noise_jy"] == pytest.approx(truth, rel=0.15)
+
+
 def test_errors_that_all_channels_share_are_in_the_noise_of_the_band(run):
     options = {"channels_out": 4, "faraday": True, "size": 192}
     truth = run(tracks.with_lasting_errors(observe([]), NOISE), niter=0, size=192).rms()
