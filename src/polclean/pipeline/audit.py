@@ -86,8 +86,11 @@ class Audit:
             return False
         in_turn = (model for _, model in zip(group.each(), models, strict=True))
         sources = Sources(in_turn, thermal**-2, meter.beam_width)
-        if np.count_nonzero(sources.peaks > levels[-1]) < _FEW * hours:
+        if (count := np.count_nonzero(sources.peaks > levels[-1])) < _FEW * hours:
             return False
+        # The highest of M beams takes the power of about ln M values, and a baseline-hour has two.
+        taken = count * math.log(models[0].size / meter.beam_width**2 + 1) / (2 * hours)
+        plausible = levels[-1] * math.exp(min(taken / 2, 30))
         # The visibilities still show a part of what the model has hidden in the image.
         sigma = float(max(levels[-1], np.linalg.norm(shares * thermal) * at_centre**0.5))
         if self._has_too_many(sources.count(_SOURCE * sigma)):
@@ -104,6 +107,9 @@ class Audit:
             before, sigma = sigma, float(levels[-1])
             if math.isclose(sigma, before, rel_tol=0.03):
                 break
+        if sigma > plausible and sources.doubtful(sigma).all():
+            # Real sources have ruled themselves out by their own sidelobes.
+            levels, sigma = levels * plausible / sigma, plausible
         levels, results = np.maximum(levels[:-1], thermal), [one.result for one in channels]
         used = np.array([one.noise for one in results if one])
         is_higher = rms(levels / np.maximum(used, thermal)) > AGREEMENT**2
