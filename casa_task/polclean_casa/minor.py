@@ -138,7 +138,7 @@ class MinorCycle:
         """Move the run's products to where the commit takes them from, and name them anew."""
         for key, path in summary["products"].items():
             Path(path).rename(self._staging.new / self._names[key])
-        summary["products"] = {k: str(self._prefix.parent / n) for k, n in self._names.items()}
+            summary["products"][key] = str(self._prefix.parent / self._names[key])
         summary["settings"] |= {"out": str(self._prefix), "overwrite": self._settings.overwrite}
         if len(self._parts) > 1:
             summary["settings"]["mask"] = summary["inputs"]["mask"] = summary["products"]["mask"]
@@ -180,6 +180,8 @@ class MinorCycle:
 def _as_casa_names(names: dict[str, str]) -> dict[str, str]:
     """In CASA, .image is never corrected for the primary beam, and .image.pbcor is."""
     renamed = dict(names)
+    if "pb" in names:  # That name is tclean's.
+        renamed["pb"] = ".pbmodel".join(names["pb"].rsplit(".pb", 1))
     for key, name in names.items():
         if key.endswith(writing.UNCORRECTED):
             corrected = key.replace(writing.UNCORRECTED, "image")

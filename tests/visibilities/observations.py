@@ -10,7 +10,9 @@ from polclean.diagnostics.simulate.visibility_files import (
     write_uvfits,
 )
 from polclean.settings.visibilities import ImagingSettings
-from polclean.visibilities import Imager, Selection, choose_grid
+from polclean.visibilities import Imager, Selection, choose_grid, save_model
+from polclean.visibilities.imaging import Prediction
+from polclean.visibilities.mosaic.layout import Layout
 from polclean.visibilities.rows import Rows
 from tests.support import require_module
 
@@ -80,6 +82,11 @@ def imager(*paths, stokes="QU", plane=0, memory=np.inf, threads=1, **options):
     selection = Selection(paths, settings)
     grid = choose_grid(selection, settings)
     return Imager(selection, selection.bands[plane], stokes, grid, settings, memory, threads)
+
+
+def save_images(selection, grid, images, **more):
+    models = {name: Prediction(image) for name, image in images.items()}
+    return save_model(selection, Layout(grid), lambda plane: models, **more)
 
 
 def fourier_sum(rows, values, shape, cell=CELL):

@@ -8,7 +8,7 @@ import pytest
 from polclean import InputError
 from polclean.settings.visibilities import ImagingSettings
 from polclean.tables import locks
-from polclean.visibilities import Grid, Selection, check_model_column, save_model
+from polclean.visibilities import Grid, Selection, check_model_column
 from tests.support import require_module
 from tests.visibilities.observations import (
     CELL,
@@ -19,6 +19,7 @@ from tests.visibilities.observations import (
     direct,
     imager,
     observe,
+    save_images,
     true_model,
     write,
 )
@@ -49,7 +50,7 @@ def save(path, stokes="QU", report=lambda step, done: None, **options):
     check_model_column(selection, stokes)
     images = {"I": np.abs(model), "Q": model.real, "U": model.imag}
     images = {name: images[name] for name in stokes}
-    return save_model(selection, Grid(model.shape, CELL), lambda plane: images, report=report)
+    return save_images(selection, Grid(model.shape, CELL), images, report=report)
 
 
 def polarised(correlations, **options):
@@ -177,7 +178,7 @@ selection, model = Selection(["a.ms"], settings), numpy.load("model.npy")
 grid = Grid(model.shape, float(sys.argv[1]))
 numpy.save("dirty.npy", Imager(selection, selection.band, "QU", grid, settings).residual().image)
 for _ in range(2):
-    save_model(selection, grid, lambda plane: {"Q": model.real, "U": model.imag})
+    save_images(selection, grid, {"Q": model.real, "U": model.imag})
 assert "casacore" not in sys.modules
 tool = casatools.ms()
 tool.fromfits("imported.ms", "a.uvfits")

@@ -14,7 +14,7 @@ import polclean
 from polclean import InputError
 from polclean.settings.visibilities import ImagingSettings
 from polclean.tables import locks
-from polclean.visibilities import Grid, Selection, save_model
+from polclean.visibilities import Grid, Selection
 from tests.casa_task.running import PYTEST, python
 from tests.support import ROOT, require_program
 from tests.tables.holding import open_elsewhere
@@ -29,6 +29,7 @@ from tests.visibilities.observations import (
     contents,
     imager,
     observe,
+    save_images,
     true_model,
     write,
 )
@@ -106,7 +107,7 @@ def test_the_model_is_saved_in_the_conventions_of_the_data(tmp_path, feeds, conv
             table.putkeyword("pyuvdata_xorient", "east")
         sky = -sky.conj() if feeds == LINEAR else sky
     images = {"I": total, "Q": sky.real, "U": sky.imag}
-    save_model(Selection([path], ImagingSettings()), Grid(sky.shape, CELL), lambda plane: images)
+    save_images(Selection([path], ImagingSettings()), Grid(sky.shape, CELL), images)
     without_v = observe(feeds, times=3, sky=[(*source[:-1], 0) for source in SKY])
     assert_equal_images(column(path, "MODEL_DATA"), without_v.data)
 

@@ -15,7 +15,7 @@ StopReason = Literal["threshold", "niter", "diverged", "stalled", "empty_mask", 
 class Pointing:
     """One field of a linear mosaic, whose response to a sky C is Σ weight · (psf ⋆ (beam · C))."""
 
-    psf: Array
+    psf: "Array | StokesPsfs"
     #: The part of the mosaic that `beam` and `weight` cover, as (rows, columns).
     window: tuple[slice, slice]
     #: The primary beam: how this field attenuates the sky.

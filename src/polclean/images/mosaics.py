@@ -18,7 +18,7 @@ from polclean.images.axes import Array, Role
 from polclean.images.base import Image, reading
 from polclean.images.header import Header
 from polclean.images.miriad.mostable import Field, parse_mostable
-from polclean.images.miriad.primary_beams import PrimaryBeam
+from polclean.telescopes.beams import PrimaryBeam
 
 Window = tuple[slice, slice]
 # Where MIRIAD samples a scanning dish, in steps to the next pointing.
@@ -124,7 +124,7 @@ def _footprints(
         raise InputError("the mosaic has no frequency or position, which its primary beams need")
     scale = header.cell_scales()[channel]
     cells = np.hypot(*header.pixel_matrix) * 60 * scale
-    beams = {name: PrimaryBeam(name, frequencies[channel]) for name in _names(fields)}
+    beams = {name: PrimaryBeam.of_miriad(name, frequencies[channel]) for name in _names(fields)}
     footprints = []
     for number, field in enumerate(fields):
         places = header.sky.to_pixel(*np.transpose([field.centre, field.heading or field.centre]))

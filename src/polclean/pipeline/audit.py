@@ -78,8 +78,7 @@ class Audit:
         if not (group.control.noise and len(models) == len(channels) and self._has_ended(group)):
             return False
         meter, shares = self._meter(group), np.full(len(channels), 1 / len(channels))
-        residuals = ([group.channels[plane].residual.image] for plane in group.each())
-        levels, is_smooth = meter.of_planes(residuals, shares)
+        levels, is_smooth = meter.of_planes(self._residuals(group), shares)
         is_noisy = rms(levels[:-1] / thermal) > AGREEMENT and is_smooth.mean() < 0.5
         at_centre, hours = self._census.excess(), self._census.baseline_hours
         if not (is_noisy or at_centre > _SUSPECT):
@@ -100,7 +99,8 @@ class Audit:
         def with_sidelobes(where: Array) -> Iterator[list[Array]]:
             for plane, one, model in zip(group.each(), channels, models, strict=True):
                 psf = self._measurement.observation(plane).psf
-                yield [one.residual.image + convolve(model * where, psf, settings.threads)]
+                image = one.residual.image + convolve(model * where, psf, settings.threads)
+                yield [self._measurement.evened(plane, image)]
 
         for _ in range(_STEPS):
             levels, _ = meter.of_planes(with_sidelobes(sources.doubtful(sigma)), shares)
@@ -188,27 +188,30 @@ class Audit:
         return self._census.excess() > EXCESS**2 and sources > _TOO_MANY * hours
 
     def _meter(self, group: Group) -> ScatterMeter:
-        return ScatterMeter(self._measurement.observation(group.planes[len(group.planes) // 2]).psf)
+        return ScatterMeter(self._measurement.typical_psf(group.planes[len(group.planes) // 2]))
+
+    def _residuals(self, group: Group) -> Iterator[list[Array]]:
+        return ([group.evened(plane)] for plane in group.each())
 
     def _has_ended(self, group: Group) -> bool:
         return group.control.reason not in ("niter", "empty_mask") and not self._has_sky_left(group)
 
     def _has_sky_left(self, group: Group) -> bool:
         planes = group.planes[:: 1 + len(group.planes) // 8]
-        images = (group.channels[plane].residual.image for plane in planes)
+        images = map(group.evened, planes)
         return bool(np.median([peak_of(x) / (scatter(x) or math.inf) for x in images]) > _SKY_LEFT)
 
     def _levels(self, group: Group, shares: Array, thermal: Array) -> Array | None:
         """σ of each plane, and then of their mean. None if nothing speaks against `thermal`."""
         assert self._census
         meter = self._meter(group)
-        residuals = ([group.channels[plane].residual.image] for plane in group.each())
-        left, is_smooth = meter.of_planes(residuals, shares)
+        left, is_smooth = meter.of_planes(self._residuals(group), shares)
         ratios = left / thermal
         is_suspect = self._census.excess() > _SUSPECT or self._measurement.excess
         if max(rms(ratios), ratios[-1]) < AGREEMENT and not is_suspect:
             return None
-        draws = int(np.clip(_PIXELS // meter.pixels // len(shares), 1, _MOST_DRAWS))
+        pixels = math.prod(self._source.header.shape) * len(shares)
+        draws = int(np.clip(_PIXELS // pixels, 1, _MOST_DRAWS))
         halves = self._measurement.half_differences(group.models(), draws)
         errors, are_smooth = meter.of_planes(halves, shares)
         # What is smoother than noise is emission, unless the clean has found none in it.

@@ -9,7 +9,7 @@ from polclean.engine.array_checks import is_blank
 from polclean.engine.interface import KnownSky
 from polclean.engine.sky.checkpoint import Checkpointer
 from polclean.engine.sky.model import SkyModel
-from polclean.pipeline import outliers, wide_band
+from polclean.pipeline import beams, outliers, wide_band
 from polclean.pipeline.audit import Audit
 from polclean.pipeline.execution.storage import kept
 from polclean.pipeline.inputs.input_set import Plane
@@ -17,6 +17,7 @@ from polclean.pipeline.major_cycles import Cycling, Group
 from polclean.pipeline.measurements.base import peak_of
 from polclean.pipeline.measurements.gridded import Gridded, GriddedObservations
 from polclean.pipeline.measurements.visibilities import Visibilities
+from polclean.pipeline.off_axis.from_visibilities import remove_leakage
 from polclean.pipeline.products.cleaned_band import WorkingResults
 from polclean.pipeline.products.records import Record
 from polclean.pipeline.progress import Advance, Stage
@@ -87,15 +88,13 @@ class Imaging:
         has_room = outliers.memory_to_search(inputs.grid) <= source.spare
         audit = Audit(measurement, source, may_reweight)
 
+        cycling = Cycling(self._settings, storage=self._storage, progress=self._progress)
+        leakage = self._remove_leakage(cycling)
+
         def cycle(saver: Checkpointer | None, seeks: bool) -> tuple[Group, dict[Plane, Record]]:
             return outliers.cycle_without_outliers(
                 measurement,
-                Cycling(
-                    self._settings,
-                    storage=self._storage,
-                    checkpointer=saver,
-                    progress=self._progress,
-                ),
+                replace(cycling, checkpointer=saver),
                 self._known,
                 source.settings.major_cycles,
                 seeks,
@@ -117,6 +116,7 @@ class Imaging:
             record["warnings"] = record.get("warnings", []) + found.warnings
             record["misfit"] = {key: found.misfit[key] for key in ("weight_lost", "spikes")}
         first["misfit"] = found.misfit  # It is of all the planes.
+        first |= leakage
         if self._working:
             one = self._in_one_plane(results, [*records.values()], found.band_noise)
             return {Plane(0, group.planes[0].stokes): one}
@@ -125,6 +125,16 @@ class Imaging:
             if self._ignores_spectrum(plane, result):
                 result.warnings.append(self._advice())
         return self._cleaned
+
+    def _remove_leakage(self, cycling: Cycling) -> Record:
+        planes, settings = self._measurement.planes, self._settings
+        if not (settings.corrects_leakage and settings.faraday and planes[0].stokes == "QU"):
+            return {}
+        self._progress(Stage("Finding the leakage."))
+        plane = Plane(0, "QU") if self._working else planes[len(planes) // 2]
+        beam = beams.to_pixels(self._source.beam(*plane), self._source.header)
+        inputs = self._source.inputs
+        return {"leakage": remove_leakage(self._measurement, inputs, cycling, self._known, beam)}
 
     def _measure(self, plane: Plane, made: Gridded, observation: Observation) -> Gridded:
         made.imager.keep_with(partial(kept, self._storage))

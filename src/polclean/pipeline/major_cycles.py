@@ -91,7 +91,8 @@ class Group:
                 self._blanks[plane] = kept(cycling.storage, blanks)
             if observation.mask is not None:
                 self._masks[plane] = kept(cycling.storage, observation.mask == 0)
-            has_maps.append(observation.noise_map is not None)
+            is_evened = observation.noise_map_is_relative and first.residual.noise
+            has_maps.append(observation.noise_map is not None and not is_evened)
         self._first_noises = [one.residual.noise or 0.0 for one in self.channels.values()]
         #: With a map or a covariance of the noise, a peak is over σ(x,y) or σ(θ).
         self._has_one_sigma = not (
@@ -195,7 +196,9 @@ class Group:
             if len(self.planes) == 1:
                 result.threshold = control.own_threshold(result.threshold)
                 if self._has_one_sigma and not result.parts:
-                    result.peak_residual = peak_of(result.residual, result.mask)
+                    result.peak_residual = peak_of(
+                        self._measurement.evened(plane, result.residual), result.mask
+                    )
             if channel.result.stop_reason != control.reason in ("diverged", "stalled"):
                 is_last = self._measurement.has_ended and control.reason == "diverged"
                 result.warnings = [*result.warnings, _trouble(control.reason, is_last)]
@@ -341,6 +344,10 @@ class Group:
             yield plane
             self._cycling.storage.release()
 
+    def evened(self, plane: Plane) -> Array:
+        """The residual, with one σ everywhere."""
+        return self._measurement.evened(plane, self.channels[plane].residual.image)
+
     def _blanked(self, plane: Plane) -> Array:
         image = self.channels[plane].residual.image
         return (
@@ -353,7 +360,7 @@ class Group:
         """The root of the channels' mean power, at its highest where components may go."""
         power = np.zeros(())
         for plane in self.each():
-            own = np.square(np.abs(image_of(plane)), dtype=float)
+            own = np.square(np.abs(self._measurement.evened(plane, image_of(plane))), dtype=float)
             if not (is_lost := np.isnan(own)).all():
                 own[is_lost] = 0
             for left_out in (self._blanks, self._masks):

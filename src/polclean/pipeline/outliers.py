@@ -125,8 +125,8 @@ def _remove_outliers(
     grid = measurement.imager(group.planes[0]).grid
     wide, channels = wider(grid), group.channels
     ratios = [
-        scatter(one.residual.image) / one.residual.noise if one.residual.noise else math.nan
-        for one in channels.values()
+        scatter(group.evened(plane)) / one.residual.noise if one.residual.noise else math.nan
+        for plane, one in channels.items()
     ]
     has_excess = np.mean(np.square(ratios)) > (0 if is_expected else _EXCESS**2)
     if not has_excess or math.hypot(*wide.shape) * wide.cell >= 2:

@@ -21,6 +21,7 @@ from polclean.pipeline.inputs.paths import with_absolute_paths
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.visibilities import VisibilityInputs, find_visibilities
 from polclean.pipeline.measurements.gridded import GriddedObservations
+from polclean.pipeline.off_axis import leakage
 from polclean.pipeline.products import overwriting, total_intensity, writing
 from polclean.pipeline.products.model_column import save_model_of
 from polclean.pipeline.products.records import Finished, Record
@@ -103,7 +104,8 @@ class _Cleaning:
         # The model is saved last, so that a failure there loses nothing else.
         if isinstance(self.inputs, VisibilityInputs) and self._saves_model:
             spare, threads = self.resources.spare, self.resources.threads or 0
-            save_model_of(summary, self.inputs, spare, threads, self.reporter)
+            with self._observations() as observations:
+                save_model_of(summary, observations, spare, threads, self.reporter)
         return summary
 
     @property
@@ -158,6 +160,7 @@ class _Cleaning:
             targets = choose_targets(observations)
             has_one_beam = isinstance(self.inputs, VisibilityInputs) and not targets.image
             writing.check_primary_beam(observations)
+            leakage.check(self.inputs)
             warnings += total_intensity.check(observations, targets)
             settings = replace(self.settings, threads=shares.threads)
             if isinstance(self.inputs, VisibilityInputs) and self.inputs.working:

@@ -88,7 +88,7 @@ def shows_spectrum(
     edges = [part[0] for part in np.array_split(hz, min(_PARTS, len(hz)))][1:]
     if imager.is_blank or len(parts := imager.subband_residuals(model, edges)) < 2:
         return False
-    images, weights = zip(*parts, strict=True)
+    images, weights = zip(*parts.values(), strict=True)
     mean, dof = np.average(images, axis=0, weights=weights), len(imager.stokes)
     peak, chi_square = float(np.abs(mean).max()), np.zeros(mean.shape)
     step = 1 + min(mean.shape) // 256

@@ -22,10 +22,12 @@ OPERATIONAL = (
     "save_model",
 )
 MAPS = ("debiased", "errors", "fraction", "vectors")
+#: Any other `leakage` names images.
+LEAKAGE_WORDS = ("none", "fit")
 #: For a run that restores nothing, such as a minor cycle between major ones.
 WITHOUT_MAPS: dict[str, Any] = dict.fromkeys(
     ("maps", "pbcor", "total_intensity", "blank_nsigma", "vector_field", "vector_channel")
-) | {"faraday_cube": None}
+) | dict.fromkeys(("faraday_cube", "beam_model", "leakage"))
 
 
 def _words(text: str | None) -> list[str]:
@@ -116,7 +118,8 @@ class Settings(CleanSettings):
     pb_limit: float = parameter(
         0.0,
         "float",
-        "Search only where the primary beam is above this. Without pb, the prefix's own is used.",
+        "Search and correct only where the primary beam is above this. With 0, a model of the "
+        "beam corrects down to 0.1.",
         "noise",
         within="[0, 1)",
     )
@@ -162,8 +165,23 @@ class Settings(CleanSettings):
         False,
         "bool",
         "Divide the restored images, the maps and the export by the primary beam: pb, or else "
-        "tclean's own or a MIRIAD mosaic's.",
+        "tclean's own, a MIRIAD mosaic's or the telescope's. A mosaic from vis always is.",
         "maps",
+    )
+    beam_model: str = parameter(
+        "auto",
+        "str",
+        "The primary beam of pbcor and of mosaics: auto for the telescope that the input names; "
+        "MeerKAT, VLA, EVLA, ATCA, ALMA, ACA, GMRT, WSRT, ASKAP or VLBI; or GAUS(FWHM in arcsec).",
+        "maps",
+    )
+    leakage: str = parameter(
+        "none",
+        "path",
+        "Take out the off-axis leakage of I into P: none; fit, from the field's own sources; or "
+        "its part of I, as two images Q,U or one with both. It adds I to stokes.",
+        "maps",
+        has_parts=True,
     )
     total_intensity: str | None = parameter(
         None,
@@ -255,12 +273,25 @@ class Settings(CleanSettings):
         unset="what the machine, container and batch job allow",
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.corrects_leakage and not self._has_total_intensity:
+            object.__setattr__(self, "stokes", f"I{self.stokes}")
+
     @property
     def wanted_maps(self) -> tuple[str, ...]:
         """The words of `maps`, with all as those that can be made."""
         words = _words(self.maps)
         possible = [word for word in MAPS if word != "fraction" or self._has_total_intensity]
         return tuple(word for word in possible if word in words or "all" in words)
+
+    @property
+    def corrects_leakage(self) -> bool:
+        return self.leakage.lower() != "none"
+
+    @property
+    def names_beam(self) -> bool:
+        return self.beam_model.lower() != "auto"
 
     @property
     def _has_total_intensity(self) -> bool:
@@ -314,6 +345,10 @@ class Settings(CleanSettings):
                 f"{_listed(sources)} each set σ. Give one.",
             ),
             (
+                bool(self.pb) and self.names_beam,
+                "`pb` and `beam_model` each set the beam. Give one.",
+            ),
+            (
                 bool(self.workers and self.scheduler),
                 "`workers` starts a local cluster and `scheduler` uses an existing one. Give one.",
             ),
@@ -329,6 +364,7 @@ class Settings(CleanSettings):
                 for name, is_set in (
                     ("maps", self.wanted_maps),
                     ("pbcor", self.pbcor),
+                    ("leakage", self.corrects_leakage),
                     ("faraday_cube", self.faraday_cube),
                 )
             ),

@@ -1,7 +1,9 @@
 """The parameters of a run from visibilities: their selection and weights, and the image's grid."""
 
+import contextlib
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,6 +16,7 @@ SMALLEST_SIZE, LARGEST_SIZE = 16, 65536
 _LONGEST = 100
 _IMAGES_ONLY = ("image", "q", "u", "i", "v", "psf", "frequencies", "input_is_residual")
 _LENGTH = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*([kMG]?)(lambda|λ|m)?", re.ASCII)
+_FRAME = r"(?i)ICRS|GALACTIC|[JB]\d{4}"
 _PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 
 
@@ -41,6 +44,26 @@ def parse_width(text: str) -> float:
     if not 1e-15 < (degrees := parse_angle(text)) < 90:
         raise InputError(f"{text!r} is not an angle above 0 and below 90deg")
     return math.radians(degrees)
+
+
+def parse_centre(text: str) -> tuple[str, tuple[float, float]]:
+    """Return a frame's name or "", and degrees. A longitude with colons is in hours."""
+    from astropy.coordinates import Angle
+    from astropy.units import UnitsError
+
+    words = re.split(r"[\s,]+", text[:_LONGEST].strip(" ,[]"))
+    frame = words.pop(0).upper() if re.fullmatch(_FRAME, words[0]) else ""
+    with contextlib.suppress(ValueError, TypeError, UnitsError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of 24 hours or 60 minutes.
+        longitude, latitude = words
+        latitude = re.sub(r"^([-+]?\d+)\.(\d+)\.", r"\1:\2:", latitude)  # As CASA writes it.
+        east = float(Angle(longitude, "hourangle" if ":" in longitude else "deg").deg)
+        north = float(Angle(latitude, "deg").deg)
+        if abs(east) <= 360 and abs(north) <= 90:
+            return frame, (east % 360, north)
+    raise InputError(
+        f"{text[:_LONGEST]!r} is not a direction, such as 10:00:30,-30:15:00 or 150.1deg,-30.2deg"
+    )
 
 
 def parse_uv_range(text: str) -> tuple[Length, Length]:
@@ -78,9 +101,20 @@ class ImagingSettings(ParameterSet):
     field: str | None = parameter(
         None,
         "str",
-        "The field's name, or its number as polclean info lists it.",
+        "The field's name, or its number as polclean info lists it. For a mosaic: several with "
+        "commas, a range such as 3-9, or all.",
         "visibilities",
+        has_parts=True,
         unset="the only one",
+    )
+    centre: str | None = parameter(
+        None,
+        "str",
+        "The image's centre, in the frame of the data: 10:00:30,-30:15:00 or 150.125deg,-30.25deg.",
+        "visibilities",
+        check=parse_centre,
+        has_parts=True,
+        unset="the phase centre, or the mean of the pointings",
     )
     spw: str | None = parameter(
         None,
@@ -230,10 +264,10 @@ class RunSettings(CommandSettings, ImagingSettings):
                 "`normalisation=flat-sky` has no meaning with `vis`: nothing divides by `pb`."
             )
             others.append((self.normalisation == "flat-sky", undivided))
-            others += [
-                (name in given and not self.pb, f"With `vis`, `{name}` needs `pb`.")
-                for name in ("pb_limit", "pbcor")
-            ]
+            own_total = (
+                "With `vis`, `leakage` takes Stokes I from them. Leave out `total_intensity`."
+            )
+            others.append((self.corrects_leakage and bool(self.total_intensity), own_total))
         else:
             known = CommandSettings.parameters()
             others = [(name not in known, f"`{name}` needs `vis`.") for name in given]

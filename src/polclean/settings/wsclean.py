@@ -20,6 +20,11 @@ class WscleanSettings(CleanSettings):
     mask: str | None = _as_in_run("mask")
     noise_map: str | None = _as_in_run("noise_map")
     maps: str | None = _as_in_run("maps")
+    pbcor: bool = parameter(
+        False, "bool", "Divide polclean's own maps by the telescope's primary beam.", "maps"
+    )
+    beam_model: str = _as_in_run("beam_model")
+    leakage: str = _as_in_run("leakage")
     total_intensity: str | None = _as_in_run("total_intensity")
     blank_nsigma: float = _as_in_run("blank_nsigma")
     vector_field: str = _as_in_run("vector_field")

@@ -118,13 +118,16 @@ def choose_grid(
         width, height = parse_size(settings.size)
     else:
         width = height = _choose_size(selection, coverage, cell)
-    if math.hypot(width, height) * cell >= 2:
+    return refuse_beyond_horizon(Grid((height, width), cell))
+
+
+def refuse_beyond_horizon(grid: Grid) -> Grid:
+    if math.hypot(*grid.shape) * grid.cell >= 2:
         raise InputError(
-            f"{width} × {height} pixels of {format_angle(math.degrees(cell))} reach beyond the "
-            "horizon. Choose a smaller `size` or `cell`."
+            f"{grid.shape[1]} × {grid.shape[0]} pixels of {format_angle(math.degrees(grid.cell))} "
+            "reach beyond the horizon. Choose a smaller `size` or `cell`."
         )
-    selection.require_one_centre(cell / 10)
-    return Grid((height, width), cell)
+    return grid
 
 
 def _choose_cell(coverage: Coverage, settings: ImagingSettings) -> float:

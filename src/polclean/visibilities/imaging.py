@@ -77,6 +77,22 @@ class Term:
         return float(np.clip(of_model * _norm(model) / (_norm(self.image) or 1), of_model, _ROUGH))
 
 
+@dataclass(frozen=True)
+class Prediction:
+    """A model, in the forms whose visibilities are quickest to find. It is their sum."""
+
+    #: In Jy/pixel.
+    image: Array
+    terms: Sequence[Term] = ()
+    points: Points | None = None
+    #: Relative to the model's visibilities.
+    accuracy: float = SINGLE_ACCURACY
+
+    @classmethod
+    def of(cls, model: "Array | Prediction | None") -> "Prediction | None":
+        return cls(model) if isinstance(model, np.ndarray) else model
+
+
 @dataclass
 class _Chunk:
     """As it was read, with the file's weights."""
@@ -119,6 +135,8 @@ class Imager:
         self._is_part, self._has_weight = bool(whole), np.zeros(len(stokes), bool)
         #: The whole's measured σ over what its weights would give if they were 1/σ².
         self._noise_scale: float | None = whole._noise_scale if whole else None
+        #: The same, if Stokes V bears out that it is noise.
+        self.sure_noise_scale: float | None = None
         #: Σ g and Σ g²/w for each set of weights, where g is the imaging weight.
         self._sums = np.zeros((2, 0))
         self._size, self._has_hands, self._w_phase = 0, False, 0.0
@@ -193,6 +211,12 @@ class Imager:
         return float(self._sums[0].mean()) if self._sums.size else 0.0
 
     @property
+    def nominal_noise(self) -> float:
+        """The σ that the image would have if the weights were 1/σ², once one has been made."""
+        total, variance = self._sums
+        return math.sqrt(np.mean(variance / total**2))
+
+    @property
     def has_w_term(self) -> bool:
         """If not, a source's response is the PSF wherever it lies."""
         return self._w_phase > SINGLE_ACCURACY
@@ -200,6 +224,10 @@ class Imager:
     @property
     def gridding_seconds(self) -> float:
         return sum(gridder.seconds for gridder in self._gridders)
+
+    def weights(self) -> list[float] | None:
+        """Those of a mosaic's pointings."""
+        return None
 
     def psf(
         self, flat: bool = False, accuracy: float = SINGLE_ACCURACY, grid: Grid | None = None
@@ -234,23 +262,18 @@ class Imager:
         return total / self._sums[0].sum()
 
     def residual(
-        self,
-        model: Array | None = None,
-        accuracy: float = SINGLE_ACCURACY,
-        model_accuracy: float = SINGLE_ACCURACY,
-        terms: Sequence[Term] = (),
-        points: Points | None = None,
+        self, model: Array | Prediction | None = None, accuracy: float = SINGLE_ACCURACY
     ) -> Residual:
-        """Image the visibilities less those of `model`, which is in Jy/pixel, `terms` and `points`.
+        """Image the visibilities less those of `model`, to an accuracy relative to that image.
 
-        The accuracies are relative: to the residual itself, and to the model. The image has the
-        model's shape, which may be other than the grid's.
+        The image has the model's shape, which may be other than the grid's.
         """
-        grid = self.grid if model is None else Grid(model.shape, self.grid.cell)
+        model = Prediction.of(model)
+        grid = Grid(model.image.shape, self.grid.cell) if model else self.grid
         gridder, count = self._gridder(grid), len(self.stokes)
         images = np.zeros((count, *grid.shape), np.float32)
         meter, misfits = NoiseMeter(count), np.zeros(count)
-        for batch, values in self._left(gridder, model, model_accuracy, terms, points):
+        for batch, values in self._left(gridder, model):
             samples = batch.samples
             for index in range(count):
                 meter.add(batch.differences, index, values[index])
@@ -265,42 +288,27 @@ class Imager:
         self._normalise(images)
         total, variance = self._sums
         image = _as_complex(images) if count == 2 else images[0]
-        nominal = math.sqrt(np.mean(variance / total**2))
-        noise = meter.sigma(variance / total**2)
+        nominal, noise = self.nominal_noise, meter.sigma(variance / total**2)
         if not self._is_part:
             self._noise_scale = noise and noise / nominal
+            self.sure_noise_scale = self._noise_scale if meter.has_circular_noise else None
         elif noise is None and self._noise_scale:  # It has too few channels to show its own.
             noise = self._noise_scale * nominal
         return Residual(image, noise, float((misfits / total).sum()))
 
-    def census(
-        self,
-        model: Array | None,
-        model_accuracy: float = SINGLE_ACCURACY,
-        terms: Sequence[Term] = (),
-        points: Points | None = None,
-        with_total: bool = False,
-    ) -> Census:
+    def census(self, model: Prediction | None, with_total: bool = False) -> Census:
         """Sum up what a model leaves. `with_total` also compares that with Stokes I."""
-        gridder = self._gridder(self.grid)
-        left = self._left(gridder, model, model_accuracy, terms, points, with_total)
+        left = self._left(self._gridder(self.grid), model, with_total)
         return Census.of(left, self._reweighting, self._edges)
 
-    def half_differences(
-        self,
-        model: Array | None,
-        model_accuracy: float = SINGLE_ACCURACY,
-        terms: Sequence[Term] = (),
-        points: Points | None = None,
-        draws: int = 1,
-    ) -> list[Array]:
+    def half_differences(self, model: Prediction | None, draws: int = 1) -> list[Array]:
         """Return images of what a model leaves, with the sign of a half of the samples changed.
 
         The halves share no baseline-hour. So the sky cancels, and errors that last do not.
         """
         gridder, count = self._gridder(self.grid), len(self.stokes)
         images = np.zeros((draws, count, *self.grid.shape), np.float32)
-        for batch, values in self._left(gridder, model, model_accuracy, terms, points):
+        for batch, values in self._left(gridder, model):
             values *= batch.samples.weights
             for draw, image in enumerate(images):
                 image += _image(gridder, batch.samples, values * batch.tracks.signs(draw), _ROUGH)
@@ -309,8 +317,11 @@ class Imager:
 
     def subband_residuals(
         self, model: Array | None, edges: Sequence[float]
-    ) -> list[tuple[Array, float]]:
-        """Return rough images of what a model leaves between these frequencies, with weights."""
+    ) -> dict[int, tuple[Array, float]]:
+        """Return rough images of what a model leaves between these frequencies, with weights.
+
+        They are numbered from below the first edge. A part without data is left out.
+        """
         gridder, count = self._gridder(self.grid), len(self.stokes)
         images = np.zeros((len(edges) + 1, count, *self.grid.shape), np.float32)
         sums = np.zeros((len(images), count))
@@ -323,12 +334,10 @@ class Imager:
                 weights = samples.weights * (parts == part)
                 images[part] += _image(gridder, samples, values * weights, _ROUGH / 10)
                 sums[part] += weights.sum(axis=(1, 2), dtype=float)
-        means = (
-            (image / own[:, None, None], own)
-            for image, own in zip(images, sums, strict=True)
-            if own.all()
-        )
-        return [(_as_complex(mean) if count == 2 else mean[0], own.mean()) for mean, own in means]
+        means = {n: images[n] / own[:, None, None] for n, own in enumerate(sums) if own.all()}
+        return {
+            n: (_as_complex(x) if count == 2 else x[0], sums[n].mean()) for n, x in means.items()
+        }
 
     def remove(self, model: Array) -> None:
         """Take a model of any shape out of the data for good."""
@@ -377,13 +386,7 @@ class Imager:
         images /= self._sums[0][:, None, None]
 
     def _left(
-        self,
-        gridder: Gridder,
-        model: Array | None,
-        accuracy: float,
-        terms: Sequence[Term],
-        points: Points | None,
-        with_total: bool = False,
+        self, gridder: Gridder, model: Prediction | None, with_total: bool = False
     ) -> Iterator[tuple[Batch, Array]]:
         """Each batch, with what the model leaves of its values."""
 
@@ -391,11 +394,11 @@ class Imager:
             samples = batch.samples
             if model is None:
                 return samples.values.copy()
-            values = samples.values - self._follow(gridder, batch, model, accuracy)
-            for term in terms:
-                own = term.accuracy(model, accuracy)
+            values = samples.values - self._follow(gridder, batch, model.image, model.accuracy)
+            for term in model.terms:
+                own = term.accuracy(model.image, model.accuracy)
                 values -= self._predict(gridder, samples, term.image, own) * term.at(batch.hz)
-            if points:
+            if points := model.points:
                 where = samples.uvw, samples.frequencies, batch.hz, gridder.grid
                 values -= as_measured(points.predict(*where, len(values)), samples.hands)
             return values

@@ -146,6 +146,12 @@ class NoiseMeter:
             self._shares[kind, index] += shares.sum(where=good)
             self._counts[kind, index] += good.sum()
 
+    @property
+    def has_circular_noise(self) -> bool:
+        """Whether Stokes V has noise, as it has not in a noiseless simulation."""
+        own, circular = self._sums.sum(axis=1) / np.maximum(self._shares.sum(axis=1), 1e-300)
+        return bool(self._counts[1].min() >= _FEWEST and circular > _COPIED**2 * own)
+
     def sigma(self, nominal: Array) -> float | None:
         """Return σ in Jy/beam. `nominal` is each image's variance if the weights were 1/σ²."""
         if self._counts[0].min() < _FEWEST:

@@ -6,7 +6,7 @@ The sign convention is that of measurement sets and UVFITS alike:
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -103,14 +103,19 @@ class VisibilityFile(ABC):
     telescope: str = ""
     #: By their numbers in `Rows`, as far as the file lists them.
     antennas: Mapping[int, Antenna] = {}
-    #: Of the smallest dish in metres, if the file gives it.
-    diameter: float | None = None
+    #: Of the dishes in metres, as far as the file gives them.
+    diameters: Sequence[float] = ()
     #: The first row's time, in seconds since MJD 0.
     start: float = 0.0
     #: The signs in the file that its data are not ready for imaging.
     warnings: list[str]
     #: A sentence on each unusual convention that the file states, and that is honoured.
     notes: list[str]
+
+    @property
+    def diameter(self) -> float | None:
+        """That of the smallest dish."""
+        return min(self.diameters, default=None)
 
     def convention(self, column: str, field: Field) -> Convention:
         return Convention()

@@ -1,11 +1,11 @@
-"""Which visibilities are imaged: files, a field, windows, channels and baselines."""
+"""Which visibilities are imaged: files, fields, windows, channels and baselines."""
 
 import contextlib
 import copy
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -18,6 +18,7 @@ from polclean.settings.quantities import select_channels
 from polclean.settings.visibilities import ImagingSettings, parse_uv_range
 from polclean.visibilities import stokes as feeds
 from polclean.visibilities.bands import Spectrum, Subband
+from polclean.visibilities.mosaic.facets import Facet
 from polclean.visibilities.ms.reader import MeasurementSet
 from polclean.visibilities.rows import (
     SPEED_OF_LIGHT,
@@ -37,6 +38,8 @@ _FRAME = re.compile(r"ICRS|GALACTIC|[JB][12]\d{3}(\.\d+)?")
 #: The north celestial pole's Galactic longitude and latitude, in degrees.
 _CELESTIAL_POLE = (122.93192, 27.12825)
 _LISTED = 20
+#: Over this part of the frequency, a beam's mean is within 0.1% of its middle value.
+_BEAM_STEP, _MOST_QUANTILES = 0.04, 16
 #: Antennas that their file does not list are numbered from here.
 UNLISTED = 2**15
 #: In metres. No baseline is as long as the way to the Sun, so such a row is damaged.
@@ -102,6 +105,14 @@ class Part:
         return [self.file.windows[index] for index in self.channels]
 
     @property
+    def by_direction(self) -> list["Part"]:
+        """Itself, split so that each has one phase centre."""
+        groups: dict[tuple[float, float], list[Field]] = {}
+        for field in self.fields:
+            groups.setdefault(field.direction, []).append(field)
+        return [replace(self, fields=fields) for fields in groups.values()]
+
+    @property
     def convention(self) -> Convention:
         """Correlations count angles from the celestial pole, and an image from its own north."""
         own, field = self.file.convention(self.column, self.fields[0]), self.fields[0]
@@ -112,7 +123,7 @@ class Part:
         return replace(own, turn=own.turn + math.atan2(np.sin(pole_east - east), across))
 
     def rows(self, band: Subband) -> Iterator[Rows]:
-        if channels := self.within(band):
+        if self.fields and (channels := self.within(band)):
             yield from self.file.read(self.column, [f.number for f in self.fields], channels)
 
     def within(self, band: Subband) -> dict[int, Array]:
@@ -139,11 +150,14 @@ class Selection:
         for index, file in enumerate(files):
             if any(file.path.samefile(other.path) for other in files[:index]):
                 raise InputError(f"{file.path} is given twice.")
-        self.parts = [_select(file, settings) for file in files]
+        chosen = zip(files, _choose_fields(files, settings.field), strict=True)
+        self.parts = [_select(file, fields, settings) for file, fields in chosen]
         #: Those of all files. In the rows that `read` gives, an antenna is its index here.
         self.antennas: list[Antenna] = []
         self._numbers = [self._enlist(file) for file in files]
         self.field = self.parts[0].fields[0]
+        #: What the samples are brought to. It has the image's centre.
+        self.facet = Facet(self.field.direction)
         self.name = ", ".join(str(file.path) for file in files)
         self._uv_range = parse_uv_range(settings.uv_range) if settings.uv_range else None
         windows = [window for part in self.parts for window in part.windows]
@@ -194,6 +208,28 @@ class Selection:
         other.bands = bands
         return other
 
+    def on(self, facet: Facet, fields: Collection[tuple[int, int]] | None = None) -> "Selection":
+        """A copy on another facet. `fields` are known by their parts' indices and their numbers."""
+        other = copy.copy(self)
+        other.facet = facet
+        if fields is not None:
+            other._true_zeros = self._true_zeros
+            other.parts = [
+                replace(part, fields=[one for one in part.fields if (n, one.number) in fields])
+                for n, part in enumerate(self.parts)
+            ]
+        return other
+
+    def quantiles(self, band: Subband) -> list[float]:
+        """Frequencies that share a plane's weight evenly. A beam is averaged over them."""
+        hz = self.spectrum.frequencies
+        inside = (hz >= band.lowest) & (hz <= band.highest)
+        count = min(math.ceil((band.highest / band.lowest - 1) / _BEAM_STEP), _MOST_QUANTILES)
+        if count < 2 or not (sums := np.cumsum(self.channel_weights[inside]))[-1]:
+            return [band.centre]
+        middles = sums - self.channel_weights[inside] / 2
+        return np.interp((np.arange(count) + 0.5) / count * sums[-1], middles, hz[inside]).tolist()
+
     def channels_of(self, band: Subband) -> tuple[Array, Array]:
         """The frequencies and the widths of a plane's channels."""
         hz = self.spectrum.frequencies
@@ -210,25 +246,10 @@ class Selection:
                         f"{window.number}, which do not give {stokes}. Leave it out of `stokes`."
                     )
 
-    def require_one_centre(self, tolerance: float) -> None:
-        """Refuse phase centres that are more than `tolerance` radians apart."""
-        for part in self.parts:
-            for field in part.fields:
-                frames = {field.frame, self.field.frame}
-                apart = math.dist(_unit_vector(field), _unit_vector(self.field))
-                if apart > tolerance or (len(frames) > 1 and frames != {"J2000", "ICRS"}):
-                    raise InputError(
-                        f"Field {_label(field)} of {part.file.path} and field {_label(self.field)} "
-                        f"of {self.parts[0].file.path} have different phase centres "
-                        f"({math.degrees(apart) * 3600:.3g} arcsec apart, in "
-                        f"{' and '.join(sorted(frames))}). Shift them to one centre, or image a "
-                        "mosaic with WSClean or CASA."
-                    )
-
     def most_samples(self, band: Subband) -> int:
         """An upper limit on rows × channels, from the files' descriptions alone."""
         total = 0
-        for part in self.parts:
+        for part in (one for one in self.parts if one.fields):
             counts = [len(chosen) for chosen in part.within(band).values()] or [0]
             shares_rows = not isinstance(part.file, MeasurementSet)
             total += part.file.row_count * (sum(counts) if shares_rows else max(counts))
@@ -236,13 +257,19 @@ class Selection:
 
     def read(self, band: Subband, stokes: str) -> Iterator[tuple[Rows, Samples]]:
         """Yield chunks, each as it was read and as Stokes visibilities."""
-        for part, numbers in zip(self.parts, self._numbers, strict=True):
+        pairs = zip(self.parts, self._numbers, strict=True)
+        for part, numbers in ((one, numbers) for own, numbers in pairs for one in own.by_direction):
             convention = part.convention
             for rows in part.rows(band):
                 if (zero := rows.data == 0).any():
                     zero &= [name not in self._true_zeros for name in rows.correlations]
                     rows.flags = rows.flags | zero
-                samples = feeds.form(rows, stokes, self._usable(rows), self.single_hands)
+                usable, direction = self._usable(rows), part.fields[0].direction
+                rows.uvw, factors = self.facet.moved(direction, rows.uvw, rows.frequencies)
+                if factors is not None:
+                    with np.errstate(all="ignore"):
+                        rows.data = rows.data * factors[..., None]
+                samples = feeds.form(rows, stokes, usable, self.single_hands)
                 feeds.to_sky(samples, convention)
                 own, places = np.unique(rows.antennas, return_inverse=True)
                 shared = [numbers.get(n, UNLISTED + n % UNLISTED) for n in own.tolist()]
@@ -326,11 +353,10 @@ def _spectrum_of(parts: Sequence[Part]) -> Spectrum:
     return Spectrum(frequencies, np.nan_to_num(widths, posinf=0), windows)
 
 
-def _select(file: VisibilityFile, settings: ImagingSettings) -> Part:
-    fields = _choose_fields(file, settings.field)
+def _select(file: VisibilityFile, fields: list[Field], settings: ImagingSettings) -> Part:
     for field in fields:
         if field.refusal:
-            raise InputError(f"Field {_label(field)} of {file.path} {field.refusal}")
+            raise InputError(f"Field {label(field)} of {file.path} {field.refusal}")
         if (
             not _FRAME.fullmatch(field.frame)
             or not math.isfinite(field.direction[0])
@@ -377,20 +403,38 @@ def _select(file: VisibilityFile, settings: ImagingSettings) -> Part:
     return Part(file, _choose_column(file, settings.data_column), fields, channels)
 
 
-def _choose_fields(file: VisibilityFile, wanted: str | None) -> list[Field]:
-    """A name comes before a number, since 1934 could be either."""
-    listed = _some([_label(field) for field in file.fields])
-    if not wanted:
+def _choose_fields(files: Sequence[VisibilityFile], wanted: str | None) -> list[list[Field]]:
+    """Each of a list of fields must be in some file, and each file must have one."""
+
+    def listed(file: VisibilityFile) -> str:
+        return _some([label(field) for field in file.fields])
+
+    for file in () if wanted else files:
         if len({(field.name, field.direction) for field in file.fields}) > 1:
             raise InputError(
-                f"{file.path} has {len(file.fields)} fields: {listed}. Choose one with `field`. "
-                "Mosaics need WSClean or CASA."
+                f"{file.path} has {len(file.fields)} fields: {listed(file)}. Choose one with "
+                "`field`. For a mosaic, give several with commas, or all."
             )
-        return file.fields
-    found = [field for field in file.fields if field.name.strip() == wanted]
-    if not (found := found or [field for field in file.fields if str(field.number) == wanted]):
-        raise InputError(f"{file.path} has no field {wanted[:100]!r}. Its fields are {listed}.")
-    return found
+    if not wanted:
+        return [file.fields for file in files]
+    is_one = any(_named(file, wanted) for file in files)
+    words = [wanted] if is_one else [word.strip() for word in wanted.split(",")]
+    found = [{field for word in words for field in _named(file, word)} for file in files]
+    lacking = [(files[0], word) for word in words if not any(_named(f, word) for f in files)]
+    lacking += [(file, wanted) for file, own in zip(files, found, strict=True) if not own]
+    for file, word in lacking:
+        raise InputError(f"{file.path} has no field {word[:100]!r}. Its fields are {listed(file)}.")
+    return [sorted(own, key=lambda field: field.number) for own in found]
+
+
+def _named(file: VisibilityFile, word: str) -> list[Field]:
+    """A name comes before a number, since 1934 could be either, and before a range such as 3-9."""
+    if found := [field for field in file.fields if field.name.strip() == word]:
+        return found
+    if match := re.fullmatch(r"(\d{1,9})(?:[-~](\d{1,9}))?", word, re.ASCII):
+        low, high = int(match[1]), int(match[2] or match[1])
+        return [field for field in file.fields if low <= field.number <= high]
+    return file.fields if word.lower() == "all" else []
 
 
 def _choose_column(file: VisibilityFile, wanted: str | None) -> str:
@@ -413,16 +457,10 @@ def _among(known: Array, text: str, complaint: str) -> Array:
     raise InputError(f"{complaint}, and not all of {text}.")
 
 
-def _label(field: Field) -> str:
+def label(field: Field) -> str:
     return f"{field.number} ({field.name!r})"
 
 
 def _some(items: Sequence[object]) -> str:
     more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
     return ", ".join(map(str, items[:_LISTED])) + more
-
-
-def _unit_vector(field: Field) -> tuple[float, float, float]:
-    longitude, latitude = map(math.radians, field.direction)
-    across = math.cos(latitude)
-    return across * math.cos(longitude), across * math.sin(longitude), math.sin(latitude)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from polclean.images import Beam, Header, mosaic_gain, mosaic_noise, open_image
-from polclean.images.miriad.primary_beams import _MODELS
+from polclean.telescopes.table import OF_MIRIAD
 from tests.images.samples import (
     BEAM,
     assert_same_beam,
@@ -132,7 +132,7 @@ def test_inverts_bare_velo_axis_holds_radio_velocities(miriad, tmp_path):
 
 BANDS = [
     (name, max(low, 0.2) * 0.3 + min(high, 100) * 0.7)
-    for name, models in _MODELS.items()
+    for name, models in OF_MIRIAD.items()
     for low, high in (model.band for model in models)
 ]
 
@@ -147,7 +147,7 @@ BANDS = [
     ],
 )
 def test_each_primary_beam_gives_mossens_noise_and_gain(miriad, name, ghz, scanning, tmp_path):
-    cell = (_MODELS[name][0].radius if name in _MODELS else 30) / ghz / 60 / 20
+    cell = (OF_MIRIAD[name][0].radius if name in OF_MIRIAD else 30) / ghz / 60 / 20
     header = Header.simple((64, 64), cell, (150, -40), [ghz * 1e9], ["Q"])
     path = write(tmp_path / "a", "miriad", header)
     table = struct.pack(">ii", 0, 2 if scanning else 1)

@@ -69,6 +69,8 @@ class MosaicConvolver:
         self._dtype = np.result_type(real, np.complex64)
         psfs = [field.convolver.psf for field in self._fields]
         half = max(max(psf.reach[:2]) for psf in psfs), max(max(psf.reach[2:]) for psf in psfs)
+        if all(psf.covers(one.beam.shape) for psf, one in zip(psfs, self._fields, strict=True)):
+            half = max(half[0], shape[0] - 1), max(half[1], shape[1] - 1)  # No sidelobe is lost.
         self.psf = Psf.of(np.asarray(sum(psf.patch(*half) for psf in psfs) / len(psfs)), real)
 
     def convolve(self, model: Components | Array) -> Array:

@@ -28,6 +28,7 @@ from polclean.pipeline.inputs import primary_beam
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.measurements.gridded import GriddedObservations
+from polclean.pipeline.off_axis import leakage_maps
 from polclean.pipeline.products import band_maps, records, restoration
 from polclean.pipeline.products.cleaned_band import WorkingResults
 from polclean.pipeline.products.records import Finished
@@ -125,6 +126,8 @@ class Job:
         """Working planes are not written, so their maps are made while they are still here."""
         band = working.band(self.observations, finished, self.settings.threads)
         header, stokes = self.observations.header, finished.plane.stokes
+        known = finished.record.get("leakage"), self.total, beams.to_pixels(band.beam, header)
+        band = replace(band, leakage=leakage_maps.false_polarisation(self.observations, *known))
         finished.maps = band_maps.measure(
             band, stokes, finished.sky, self.settings, header, storage
         )
@@ -378,6 +381,7 @@ class Job:
             record.setdefault("major_cycles", 0)
             finished.dirty = self.observations.dirty(*entry.plane)
             if made := self.observations.gridded.get(entry.plane):
+                record |= {"pointing_weights": made.weights} if made.weights else {}
                 finished.psf = np.stack(made.psf) if len(made.psf) > 1 else made.psf[0][None]
         del record["blank"]
         finished.record = records.strict(record)

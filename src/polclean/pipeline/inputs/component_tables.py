@@ -32,9 +32,10 @@ def write(path: Path, stokes: str, sky: SkyModel, header: Header) -> None:
             "q": (flux.real, "Jy"),
             "u": (flux.imag, "Jy"),
         }
-        columns |= {name: (rows[name].astype(np.float32), "") for name in ("alpha", "curvature")}
     else:
         columns |= {"term": (rows["term"], ""), stokes.lower(): (flux.real, "Jy")}
+    if stokes == "QU" or rows["alpha"].any():
+        columns |= {name: (rows[name].astype(np.float32), "") for name in ("alpha", "curvature")}
     values, units = zip(*columns.values(), strict=True)
     meta = {"reference_m2": sky.reference_square, "reference_hz": sky.reference, "first_pixel": 0}
     meta["noise_jy"] = sky.noise

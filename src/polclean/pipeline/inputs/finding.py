@@ -15,8 +15,10 @@ from polclean.pipeline.inputs.kinds.base import Found, Kind, Wanted
 from polclean.pipeline.inputs.kinds.miriad_mosaic import MiriadMosaic, has_pointings
 from polclean.pipeline.inputs.paths import split_paths, with_absolute_paths
 from polclean.pipeline.inputs.sources import Source
+from polclean.pipeline.off_axis import footprints
 from polclean.settings import Settings
 from polclean.settings.quantities import select_channels
+from polclean.settings.run import LEAKAGE_WORDS
 
 _I = TypeVar("_I", bound=Inputs)
 
@@ -43,28 +45,33 @@ def find_inputs(settings: Settings) -> Inputs:
         selected=_selected(settings.channels, found.dirty["Q"].header.nchan),
         frequencies=settings.frequencies,
     )
-    has_pb = settings.pb or settings.pb_limit or (settings.pbcor and not inputs.is_mosaic)
     inputs = replace(
         with_companions(inputs, settings),
         psf=psf if inputs.is_mosaic else inputs.adopt(psf),
-        pb=inputs.adopt(_primary_beam(settings, kind, found)) if has_pb else None,
         noise_only=found.dirty.get("V") or kind.stokes_v(found, wanted),
     )
+    needs_beam = settings.pb_limit or (settings.pbcor and not inputs.is_mosaic)
+    own = found.prefix and not settings.names_beam and kind.primary_beam(found.prefix)
+    if needs_beam and own and not inputs.pb:
+        inputs = replace(inputs, pb=inputs.adopt(Source.open(own)))
     if settings.faraday or settings.rmtools:
         inputs = common_grid.for_rm_synthesis(inputs)
+    if needs_beam and not inputs.pb:
+        inputs = with_footprint(inputs, settings)
     checks.refuse_mismatches(inputs)
     refuse_unless_cube(inputs, settings)
     warnings = (
         *inputs.warnings,
         *header_warnings.of_inputs(inputs),
         *settings.idle(),
+        *footprints.idle(settings, inputs.footprint),
         *kind.warnings(found, wanted, bool(inputs.start_model)),
     )
     return replace(inputs, warnings=warnings)
 
 
 def with_companions(inputs: _I, settings: Settings) -> _I:
-    """Add the start model, mask, noise map, primary beam and Stokes I that the settings name."""
+    """Add the start model, mask, noise map, beam, leakage and Stokes I that the settings name."""
     mask, total, adopt = settings.mask, settings.total_intensity, inputs.adopt
     models = _start_model(settings.start_model, settings.stokes, inputs.dirty)
     return replace(
@@ -74,7 +81,20 @@ def with_companions(inputs: _I, settings: Settings) -> _I:
         noise_map=adopt(Source.open(settings.noise_map)) if settings.noise_map else None,
         pb=adopt(Source.open(settings.pb)) if settings.pb else None,
         total_intensity=adopt(Source.open(total)) if total else None,
+        leakage=_leakage(settings.leakage),
     )
+
+
+def with_footprint(inputs: _I, settings: Settings) -> _I:
+    """Add the beam of the telescope, which is taken to point at the reference pixel."""
+    try:
+        footprint = footprints.of_image(inputs.header, inputs.channels, settings)
+    except InputError as error:
+        raise InputError(
+            f"`{'pbcor' if settings.pbcor else 'pb_limit'}` needs a primary beam, and none was "
+            f"found for {inputs.name}. It {error}"
+        ) from None
+    return replace(inputs, footprint=footprint)
 
 
 def refuse_unless_cube(inputs: Inputs, settings: Settings) -> None:
@@ -134,13 +154,13 @@ def _psf(named: str | None, kind: Kind, found: Found) -> Source:
     raise InputError(f"No PSF was found for {found.dirty['Q'].name}. Name it with `psf`.")
 
 
-def _primary_beam(settings: Settings, kind: Kind, found: Found) -> Source:
-    if paths := settings.pb or (found.prefix and kind.primary_beam(found.prefix)):
-        return Source.open(paths)
-    raise InputError(
-        f"`{'pbcor' if settings.pbcor else 'pb_limit'}` needs a primary beam, and none was found "
-        f"for {found.dirty['Q'].name}. Name it with `pb`."
-    )
+def _leakage(text: str) -> dict[str, Source]:
+    if text.lower() in LEAKAGE_WORDS:
+        return {}
+    sources = [Source.open(path) for path in split_paths(text)]
+    if len(sources) > 2 or (len(sources) == 1 and not {"Q", "U"} <= set(sources[0].header.stokes)):
+        raise InputError("`leakage` is none, fit, two images as Q,U, or one image with Q and U.")
+    return {"Q": sources[0], "U": sources[-1]}
 
 
 def _selected(text: str | None, count: int) -> tuple[int, ...]:

@@ -10,13 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polclean.engine import Band, memory_needed
+from polclean.engine.interface import Array
 from polclean.engine.memory import depth_memory
 from polclean.errors import InputError
 from polclean.images import Header
 from polclean.pipeline.inputs.kinds.base import Kind
 from polclean.pipeline.inputs.kinds.miriad_mosaic import MiriadMosaic
 from polclean.pipeline.inputs.sources import Reader, Source
+from polclean.pipeline.off_axis import footprints
 from polclean.settings import Settings
+from polclean.telescopes.footprint import Footprint, Frequencies
 
 #: For each channel, the lowest and the highest frequency.
 Spans = Sequence[tuple[float, float]]
@@ -59,6 +62,10 @@ class Inputs:
     noise_only: Source | None = None
     #: A cleaned Stokes I, for the fraction.
     total_intensity: Source | None = None
+    #: The telescope's beams, where they take the place of `pb`.
+    footprint: Footprint | None = None
+    #: Q and U of a measured leakage.
+    leakage: dict[str, Source] = field(default_factory=dict)
 
     @property
     def channels(self) -> Sequence[int]:
@@ -76,6 +83,20 @@ class Inputs:
             return None, None
         width = abs(self.header.channel_width) * self.header.channel_fill
         return float(hz[channel]), None if axis.table else width
+
+    def beam_frequencies(self, channel: int) -> Frequencies:
+        """Those over which a channel's primary beam is averaged."""
+        return [self.band_of(channel)[0] or 0.0]
+
+    def gain(self, channel: int) -> Array:
+        """Return the `footprint`'s in a channel."""
+        assert self.footprint
+        scale = float(self.header.cell_scales()[channel])
+        return self.footprint.magnified(scale).gain(self.beam_frequencies(channel))
+
+    def pointings(self) -> Footprint:
+        """Return the `footprint`, or else the pointing, with its beam if that is known."""
+        return self.footprint or footprints.as_far_as_known(self.header)
 
     def product_header(self, stokes: str = "Q") -> Header:
         """Return the header of this Stokes parameter's input, with only the channels taken."""
@@ -131,7 +152,7 @@ class Inputs:
 
     def news(self) -> list[str]:
         """The lines that tell the user of that."""
-        return []
+        return footprints.news(self.footprint, "the reference pixel")
 
     def work(self, planes: int) -> int:
         """The size of the job, in pixels to clean."""
@@ -201,14 +222,18 @@ class Inputs:
         }
         if isinstance(self.mask, str):
             described["mask"] = self.mask
-        return described | {
-            "format": self.dirty["Q"].format,
-            "shape": list(self.header.shape),
-            "channels": self.header.nchan,
-            "selected_channels": list(self.selected) or None,
-            "stokes": list(self.dirty),
-            "mosaic": self.is_mosaic,
-        }
+        return (
+            described
+            | {
+                "format": self.dirty["Q"].format,
+                "shape": list(self.header.shape),
+                "channels": self.header.nchan,
+                "selected_channels": list(self.selected) or None,
+                "stokes": list(self.dirty),
+                "mosaic": self.is_mosaic,
+            }
+            | footprints.describe(self.footprint)
+        )
 
     def sources(self) -> Iterator[tuple[str, Source]]:
         """Yield each input image with its role."""
@@ -218,6 +243,8 @@ class Inputs:
             yield "image", self.dirty["Q"]
         for name, model in self.start_model.items():
             yield f"start_model_{name.lower()}", model
+        for name, pattern in self.leakage.items():
+            yield f"leakage_{name.lower()}", pattern
         for role in ("psf", "mask", "noise_map", "pb", "total_intensity"):
             if isinstance(source := getattr(self, role), Source):
                 yield role, source

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from polclean.images import is_image
 from polclean.settings import RunSettings, Settings
+from polclean.settings.run import LEAKAGE_WORDS
 
 _S = TypeVar("_S", bound=Settings)
 
@@ -34,6 +35,8 @@ def with_absolute_paths(settings: _S) -> _S:
         changes["mask"] = _absolute(settings.mask)
     if settings.start_model:
         changes["start_model"] = ",".join(map(_absolute, split_paths(settings.start_model)))
+    if settings.leakage.lower() not in LEAKAGE_WORDS:
+        changes["leakage"] = ",".join(map(_absolute, split_paths(settings.leakage)))
     if isinstance(settings, RunSettings) and settings.vis:
         changes["vis"] = tuple(map(_absolute, settings.vis))
     return replace(settings, **changes)

@@ -1,9 +1,10 @@
 """From the input files to the engine's `Observation`, one plane at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from polclean import images
 from polclean.engine import Observation, Pointing
 from polclean.engine.array_checks import is_blank
 from polclean.engine.interface import Array
+from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
 from polclean.images import Beam, Header
 from polclean.pipeline.inputs import primary_beam
@@ -20,6 +22,7 @@ from polclean.pipeline.inputs.primary_beam import FLAT_NOISE, FLAT_SKY
 from polclean.pipeline.inputs.responses import Responses, one_psf
 from polclean.pipeline.inputs.sources import Reader, Source
 from polclean.settings import Settings
+from polclean.telescopes.footprint import DEFAULT_LIMIT
 
 #: The noise of at most this many channels is looked at, to find the normalisation.
 _CHANNELS_TRIED = 3
@@ -65,7 +68,8 @@ class Observations:
         plane = Plane(channel, stokes)
         if plane.parameters[0] not in self.inputs.start_model:
             return None
-        return self._reader.compose(self.inputs.start_model, *plane)
+        model, gain = self._reader.compose(self.inputs.start_model, *plane), self.of_model(plane)
+        return model if gain is None else model * gain
 
     def observation(self, channel: int = 0, stokes: str = "QU") -> Observation:
         """Return all that the engine needs to clean one plane, as the input holds it."""
@@ -101,13 +105,16 @@ class Observations:
         return primary_beam.relative_gain(self.primary_beam(plane), self._noise_map(plane))
 
     def primary_beam(self, plane: Plane) -> Array:
-        assert self.inputs.pb
+        if not self.inputs.pb:
+            return self.inputs.gain(plane.channel)
         return np.nan_to_num(self._reader.read(self.inputs.pb, plane.channel, plane.parameters[0]))
 
     def correction(self, plane: Plane) -> Array | None:
         """Return what `pbcor` divides by, with NaN below `pb_limit`. None if nothing is divided."""
         if not self.settings.pbcor or self.normalisation == FLAT_SKY:
             return None
+        if self.inputs.footprint:
+            return self.above_limit(self.primary_beam(plane))
         if self.inputs.pb:
             pb = self.primary_beam(plane)
         else:
@@ -115,8 +122,43 @@ class Observations:
         usable = (pb > self.settings.pb_limit) & (primary_beam.relative_gain(pb) > 0)
         return np.where(usable, pb, np.nan).astype(self.inputs.dtype)
 
-    def noise_shape(self, plane: Plane) -> tuple[Array, bool]:
-        """Return σ(x,y) as the inputs give it, and whether it is known only up to a factor."""
+    def correction_near(self, hz: float) -> Array | None:
+        """Return the same for the channel that is nearest to a frequency."""
+        channel = min(
+            self.inputs.channels, key=lambda n: abs((self.inputs.band_of(n)[0] or 0) - hz)
+        )
+        return self.correction(Plane(channel, "QU"))
+
+    def rough_total(self) -> Array | None:
+        """Return the band's Stokes I as the input has it, dirty or not, if it has any."""
+        inputs, total, count = self.inputs, np.zeros(self.header.shape), 0
+        source = inputs.total_intensity or inputs.dirty.get("I")
+        for channel in inputs.channels[:: 1 + len(inputs.channels) // 8] if source else ():
+            with suppress(InputError):
+                assert source
+                if not is_blank(image := self._reader.read(source, channel, "I")):
+                    total, count = total + np.nan_to_num(image), count + 1
+        return total / count if count else None
+
+    @property
+    def limit(self) -> float:
+        """The lowest level of a model of the beam that is divided by."""
+        return self.settings.pb_limit or DEFAULT_LIMIT
+
+    def above_limit(self, gain: Array) -> Array:
+        return np.where(gain > self.limit, gain, np.nan).astype(self.inputs.dtype)
+
+    def of_model(self, plane: Plane) -> Array | None:
+        """Return the model that is cleaned over the one in the files, if they differ."""
+        return None
+
+    def seen(self, sky: SkyModel, power: int = 1) -> SkyModel:
+        """Return the components of the files as they are cleaned; or with -1, the other way."""
+        return sky
+
+    def noise_shape(self, record: Mapping[str, Any]) -> tuple[Array, bool]:
+        """Return a plane's σ(x,y) as the inputs give it, and whether it is only up to a factor."""
+        plane = Plane(record["channel"], record["stokes"])
         if (sigma := self._noise_map(plane)) is not None:
             return np.where((sigma > 0) & np.isfinite(sigma), sigma, np.nan), False
         if self.normalisation == FLAT_SKY:
@@ -211,7 +253,7 @@ class Observations:
             noise_only=self._noise_only(plane),
         )
         self._responses.warn_if_unequal(observation.psf)
-        if self.settings.pb or (self.settings.pb_limit and self.inputs.pb):
+        if self.settings.pb or self.settings.pb_limit:
             observation = self._within_primary_beam(observation, self.primary_beam(plane))
         # The mostable's levels are theoretical, so only their shape is trusted.
         return self._with_shape_of_noise(observation, self.mosaic_noise(plane))

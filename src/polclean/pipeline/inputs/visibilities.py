@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from polclean.pipeline.inputs import checks, component_tables
 from polclean.pipeline.inputs.finding import refuse_unless_cube, with_companions
 from polclean.pipeline.inputs.input_set import Inputs, Spans
 from polclean.pipeline.inputs.sources import Source
+from polclean.pipeline.off_axis import footprints
 from polclean.pipeline.wide_band import (
     WorkingPlanes,
     at_reference,
@@ -25,19 +26,24 @@ from polclean.pipeline.wide_band import (
 )
 from polclean.settings import RunSettings, Settings
 from polclean.settings.quantities import format_angle
+from polclean.telescopes.footprint import Footprint, Frequencies
 from polclean.visibilities import (
     Grid,
     Imager,
     Selection,
+    Subband,
     check_model_column,
-    choose_grid,
     least_memory,
 )
 from polclean.visibilities.imaging import BYTES_PER_SAMPLE
+from polclean.visibilities.mosaic.imaging import MosaicImager
+from polclean.visibilities.mosaic.layout import Layout, lay_out
 
 #: Bytes per pixel that a plane keeps through its cycles: two PSFs of twice the size, the dirty
 #: image, and the present and the last model and residual.
 _KEPT_BYTES = 120
+#: Bytes per pixel of a pointing's patch in the engine: its PSF and transform, its beam and weight.
+_POINTING_BYTES = 80
 #: Beside cleaning a pixel once: the work of a pixel's major cycles, and that of a sample.
 _PIXEL_WORK, _SAMPLE_WORK = 4, 4
 
@@ -47,11 +53,15 @@ class VisibilityInputs(Inputs):
     """`dirty` and `psf` have headers and no pixels."""
 
     selection: Selection
-    grid: Grid
+    layout: Layout
     #: If the products have one plane, and the spectra within it are modelled.
     working: WorkingPlanes | None = None
     #: The tables of the start model's components, by what they are of.
     start_tables: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def grid(self) -> Grid:
+        return self.layout.grid
 
     @property
     def name(self) -> str:
@@ -75,6 +85,18 @@ class VisibilityInputs(Inputs):
 
     def band_of(self, channel: int) -> tuple[float | None, float | None]:
         return self.selection.bands[channel].equivalent
+
+    def beam_frequencies(self, channel: int) -> Frequencies:
+        band = self.selection.bands[channel]
+        return [band.centre] if self.working else self.selection.quantiles(band)
+
+    def pointings(self) -> Footprint:
+        file, band = self.selection.parts[0].file, self.selection.band
+        known = self.selection.field.direction, (band.lowest, band.highest), file.diameters
+        return self.footprint or footprints.as_far_as_known(self.header, *known)
+
+    def imager(self, band: Subband, stokes: str, **more: Any) -> Imager:
+        return make_imager(self.selection, self.layout, stokes, band=band, **more)
 
     def weighted(self, stokes: str, report: Callable[[float], None]) -> "VisibilityInputs":
         """These inputs, with each plane at the frequency of its unflagged data."""
@@ -100,15 +122,16 @@ class VisibilityInputs(Inputs):
         return (pair for pair in super().sources() if pair[0] not in ("image", "psf"))
 
     def describe(self) -> dict[str, Any]:
-        parts, field = self.selection.parts, self.selection.field
+        parts = self.selection.parts
         return {
             "vis": _one_or_all(self._files),
             "data_column": _one_or_all([part.column for part in parts]),
-            "field": field.name,
+            "field": ",".join(self._fields),
             "conventions": self.selection.notes,
             "cell_arcsec": math.degrees(self.grid.cell) * 3600,
             **super().describe(),
             "format": parts[0].file.format,
+            "mosaic": bool(self.layout.patch),
         }
 
     def account(self) -> str:
@@ -116,17 +139,20 @@ class VisibilityInputs(Inputs):
         columns = " and ".join(dict.fromkeys(part.column for part in self.selection.parts))
         band, cell = self.selection.band, format_angle(math.degrees(self.grid.cell))
         ends = dict.fromkeys(f"{hz / 1e6:.6g}" for hz in (band.lowest, band.highest))
+        what = f"field {self.selection.field.name!r}"
+        if self.layout.patch:
+            what = f"a mosaic of {len(self.layout.fields)} pointings"
         return (
-            f"Imaging {columns} of field {self.selection.field.name!r}, at {' to '.join(ends)} "
-            f"MHz, with cells of {cell}."
+            f"Imaging {columns} of {what}, at {' to '.join(ends)} MHz, with cells of {cell}."
         ) + "".join(f" {note}" for note in self.selection.notes)
 
     def news(self) -> list[str]:
+        lines = [self.account(), *footprints.news(self.footprint)]
         if not self.working:
-            return [self.account()]
+            return lines
         (low, high), hz = self.working.depths, self.selection.bands[0].centre
         return [
-            self.account(),
+            *lines,
             f"The band is wide, so spectra are fitted in {len(self.working.of('QU'))} planes, with "
             f"depths from {low:g} to {high:g} rad/m². The images are the sky at "
             f"{hz / 1e6:.6g} MHz.",
@@ -159,7 +185,20 @@ class VisibilityInputs(Inputs):
         """What a plane takes in the engine, and what it keeps beside that through its cycles."""
         grid = self.grid
         kept = (_KEPT_BYTES + self._held(settings) * itemsize) * math.prod(grid.shape)
+        if patch := self.layout.patch:
+            kept += (
+                _POINTING_BYTES
+                * len(self.layout.fields)
+                * math.prod(patch.shape)
+                * (not settings.joins_channels)
+            )
         return memory_needed(grid.shape, grid.doubled.shape, settings, itemsize), kept
+
+    @property
+    def _fields(self) -> list[str]:
+        if not self.layout.patch:
+            return [self.selection.field.name]
+        return list(dict.fromkeys(one.name for part in self.selection.parts for one in part.fields))
 
     @property
     def _files(self) -> list[str]:
@@ -179,14 +218,20 @@ def find_visibilities(
         selection.require(stokes)
     if settings.save_model:
         check_model_column(selection, settings.stokes)
-    grid = choose_grid(selection, settings)
-    dirty, psf = _sources(selection, grid, settings.stokes)
-    inputs = VisibilityInputs(dirty, psf, separate=False, selection=selection, grid=grid)
+    needs_beam = bool(settings.pbcor or settings.pb_limit) and not settings.pb
+    selection, layout = lay_out(selection, settings, settings.beam_model, needs_beam)
+    if layout.footprint and layout.is_of_several:
+        settings = _for_mosaic(settings)
+    dirty, psf = _sources(selection, layout.grid, settings.stokes)
+    inputs = VisibilityInputs(
+        dirty, psf, separate=False, footprint=layout.footprint, selection=selection, layout=layout
+    )
     inputs = with_companions(inputs, settings)
     checks.refuse_mismatched_images(inputs)
     is_one_plane = settings.may_fit_spectra and settings.channels_out is None
     refuse_unless_cube(inputs, replace(settings, faraday=None) if is_one_plane else settings)
     warnings = [*selection.warnings, *selection.zero_warnings(settings.stokes), *settings.idle()]
+    warnings += footprints.idle(settings, layout.footprint)
     if settings.save_model and "I" not in settings.stokes:
         warnings += [
             f"The model in {part.file.path} will have no Stokes I, which self-calibration needs. "
@@ -198,10 +243,31 @@ def find_visibilities(
     inputs = replace(inputs, warnings=tuple(warnings)).weighted(settings.stokes, report)
     if is_one_plane:
         settings, inputs = _with_spectra(settings, inputs)
+    if inputs.working and settings.pb and settings.pbcor:
+        doubt = (
+            "`pb` has one plane, which is used for the whole band, so the spectra away from the "
+            "centre are too steep. Leave it out to use the telescope's beam, or give a cube of "
+            "beams with `channels_out`."
+        )
+        inputs = replace(inputs, warnings=(*inputs.warnings, doubt))
     if settings.faraday and inputs.start_model:
         tables = component_tables.beside(inputs.start_model["Q"].paths[0])
         inputs = replace(inputs, start_tables=tables)
     return settings, inputs
+
+
+def make_imager(selection: Selection, layout: Layout, stokes: str, **more: Any) -> Imager:
+    if layout.patch:
+        return cast(Imager, MosaicImager(selection, stokes=stokes, layout=layout, **more))
+    return Imager(selection, stokes=stokes, grid=layout.grid, **more)
+
+
+def _for_mosaic(settings: RunSettings) -> RunSettings:
+    """Its fluxes mean nothing until they are corrected."""
+    for name in ("pb", "wsclean_names"):
+        if getattr(settings, name):
+            raise InputError(f"`{name}` is for one pointing, and has no meaning in a mosaic.")
+    return replace(settings, pbcor=settings.restoration)
 
 
 def _with_spectra(
@@ -211,9 +277,8 @@ def _with_spectra(
     selection, grid, threads = inputs.selection, inputs.grid, settings.threads or 0
     is_asked = settings.faraday or settings.faraday_range or settings.faraday_cube
     is_idle = settings.niter == 0 and not inputs.start_model
-    imager = partial(
-        Imager, selection, selection.band, "QU", grid, settings, least_memory(grid), threads
-    )
+    known = {"settings": settings, "memory": least_memory(grid), "threads": threads}
+    imager = partial(inputs.imager, selection.band, "QU", **known)
     if not is_asked and (
         settings.against_spectra or is_idle or not spectra_matter(selection, imager)
     ):
@@ -243,7 +308,9 @@ def image_header(
 ) -> Header:
     field, first = selection.field, selection.parts[0]
     bands = [selection.bands[n] for n in channels] if channels else selection.bands
-    header = Header.simple(grid.shape, math.degrees(grid.cell), field.direction, None, stokes)
+    header = Header.simple(
+        grid.shape, math.degrees(grid.cell), selection.facet.centre, None, stokes
+    )
     spectral = frequency_axis([band.centre for band in bands], bands[0].width or 1.0)
     start = min(part.file.start for part in selection.parts) / 86400
     return replace(

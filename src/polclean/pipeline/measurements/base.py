@@ -56,6 +56,10 @@ class Measurement(ABC):
     ) -> Iterator[Residual]:
         """Yield what the `wanted` planes' models leave. `models` has those of all planes."""
 
+    def evened(self, plane: Plane, image: Array) -> Array:
+        """A residual scaled to the noise of its best pixel, if the measurement itself is uneven."""
+        return image
+
     def has_wide_psf(self, plane: Plane) -> bool:
         """Whether the PSF has every sidelobe that can fall within the image."""
         return True
@@ -77,9 +81,10 @@ def of_image(image: Array) -> ImageResidual:
 
 
 def scatter(image: Array) -> float:
-    """σ from the median of an image that has no blanks."""
+    """σ from the median of an image. It is 0 where there are no data, and nowhere blank."""
     step = 1 + min(image.shape) // 256
-    return robust_sigma(np.abs(image[::step, ::step]).ravel() ** 2, 1 + np.iscomplexobj(image))
+    power = np.abs(image[::step, ::step]).ravel() ** 2
+    return robust_sigma(power[power > 0] if power.any() else power, 1 + np.iscomplexobj(image))
 
 
 def peak_of(image: Array, mask: Array | None = None) -> float:

@@ -1,14 +1,14 @@
 """`Observations` whose dirty images and PSFs are gridded when they are asked for."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from polclean.engine import Gaussian, Observation, StokesPsfs, fit_beam
+from polclean.engine import Gaussian, Observation, Pointing, StokesPsfs, fit_beam
 from polclean.engine.instrument.beam import FWHM_PER_SIGMA
 from polclean.engine.interface import Array
 from polclean.engine.sky.model import SkyModel
@@ -20,10 +20,11 @@ from polclean.pipeline.inputs import component_tables
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import FLAT_NOISE
-from polclean.pipeline.inputs.visibilities import VisibilityInputs
+from polclean.pipeline.inputs.visibilities import VisibilityInputs, make_imager
 from polclean.pipeline.measurements.base import peak_of
 from polclean.pipeline.measurements.crew import Crew, MakeImager
-from polclean.pipeline.measurements.visibilities import LOOSEST_RESIDUAL, response_of
+from polclean.pipeline.measurements.visibilities import LOOSEST_RESIDUAL, accuracy_for, response_of
+from polclean.pipeline.off_axis import footprints
 from polclean.pipeline.products.restoration import blanked_like
 from polclean.settings import RunSettings
 from polclean.settings.quantities import format_angle
@@ -31,6 +32,9 @@ from polclean.visibilities import Imager, Residual, Subband, least_memory
 from polclean.visibilities.gridding import SINGLE_ACCURACY
 from polclean.visibilities.imaging import Reporter
 from polclean.visibilities.misfit.reweighting import Reweighting
+from polclean.visibilities.mosaic.imaging import MosaicImager
+from polclean.visibilities.mosaic.patches import Patches
+from polclean.visibilities.stokes import can_form
 
 #: Fewer pixels than this across the beam cannot place a source between them.
 _FEWEST_PIXELS = 2.0
@@ -49,6 +53,8 @@ class Gridded:
     #: The response without w, which serves the whole field best, and how far the two differ.
     response: Array | StokesPsfs
     psf_error: float
+    #: In a mosaic, each pointing's weight.
+    weights: list[float] | None = None
 
 
 class GriddedObservations(Observations):
@@ -72,6 +78,41 @@ class GriddedObservations(Observations):
     @property
     def normalisation(self) -> str | None:
         return FLAT_NOISE if self.settings.pb else None
+
+    def of_model(self, plane: Plane) -> Array | None:
+        """With a model of the beam, the files have the true sky, down to the limit."""
+        if not (self.inputs.footprint and (self.settings.pbcor or self.inputs.layout.patch)):
+            return None
+        return np.maximum(self.primary_beam(plane), self.limit)
+
+    def noise_shape(self, record: Mapping[str, Any]) -> tuple[Array, bool]:
+        if self.inputs.noise_map or not (weights := record.get("pointing_weights")):
+            return super().noise_shape(record)
+        return self._noise_shape(weights, self.inputs.selection.bands[record["channel"]]), True
+
+    def _noise_shape(self, weights: list[float], band: Subband) -> Array:
+        hz = self.inputs.selection.quantiles(band)
+        return Patches(self.inputs.layout, self.inputs.grid.shape, hz).noise_shape(weights)
+
+    def _as_mosaic(self, observation: Observation, made: Gridded, band: Subband) -> Observation:
+        if not made.weights:
+            return observation
+        shape, dirty = self._noise_shape(made.weights, band), observation.dirty
+        observation = replace(
+            observation, dirty=np.where(np.isnan(shape), blanked_like(dirty), dirty)
+        )
+        if self.inputs.noise_map or self.settings.local_noise:
+            return observation
+        return replace(observation, noise_map=shape, noise_map_is_relative=True)
+
+    def rough_total(self) -> Array | None:
+        inputs = self.inputs
+        if not all(
+            can_form("I", w.correlations) for one in inputs.selection.parts for w in one.windows
+        ):
+            return None
+        imager = self._imagers("I")(inputs.selection.band, self.settings.threads or 0)
+        return None if imager.is_blank else imager.residual(None, LOOSEST_RESIDUAL).image
 
     def survey(self) -> list[str]:
         return []
@@ -113,7 +154,13 @@ class GriddedObservations(Observations):
         """The components of the start model, if it is of a run that fitted spectra."""
         path = self.inputs.start_tables.get(stokes)
         has_image = stokes[0] in self.inputs.start_model
-        return component_tables.read(path, self.header) if path and has_image else None
+        return self.seen(component_tables.read(path, self.header)) if path and has_image else None
+
+    def seen(self, sky: SkyModel, power: int = 1) -> SkyModel:
+        footprint = self.inputs.footprint
+        if not footprint or self.of_model(Plane(0, "QU")) is None:
+            return sky
+        return footprints.through(footprint, sky, self.limit, power)
 
     def working_planes(
         self, plane: Plane, whole: Observation, sky: SkyModel | None, threads: int | None
@@ -124,14 +171,16 @@ class GriddedObservations(Observations):
         gridded.imager.drop_samples()
         make = self.crew.imagers(self._imagers(plane.stokes, whole=gridded.imager))
 
-        # Major cycles correct these images, as they do the far larger errors of the PSF.
-        accuracy = float(np.clip(gridded.psf_error / 4, SINGLE_ACCURACY, LOOSEST_RESIDUAL))
+        accuracy = accuracy_for(gridded.psf_error)
 
         def part(band: Subband) -> Gridded | None:
             if (imager := make(band, threads or 0)).is_blank:
                 return None
-            response = response_of(imager.psf(True, accuracy))
-            return Gridded(imager, imager.residual(None, accuracy), [], response, gridded.psf_error)
+            dirty, response = (
+                imager.residual(None, accuracy),
+                response_of(imager.psf(True, accuracy)),
+            )
+            return Gridded(imager, dirty, [], response, gridded.psf_error, imager.weights())
 
         bands, blanks = inputs.working.of(plane.stokes), np.isnan(whole.dirty)
         for band, made in zip(bands, self.crew.map(part, bands), strict=True):
@@ -157,7 +206,7 @@ class GriddedObservations(Observations):
                 frequency=hz,
                 bandwidth=width,
             )
-            yield band, made, observation
+            yield band, made, self._as_mosaic(observation, made, band)
 
     def dirty(self, channel: int = 0, stokes: str = "QU") -> Array:
         if gridded := self.gridded.get(Plane(channel, stokes)):
@@ -223,7 +272,16 @@ class GriddedObservations(Observations):
             noise_map=self._noise_map(plane),
             start_model=self.start_model(*plane),
         )
-        if self.inputs.pb:
+        observation = self._as_mosaic(
+            observation, gridded, self.inputs.selection.bands[plane.channel]
+        )
+        if gridded.weights and not self.settings.joins_channels:
+            fields = [
+                Pointing(response_of(psf), window, beam, weight)
+                for psf, window, beam, weight in cast(MosaicImager, gridded.imager).pointings()
+            ]
+            observation = replace(observation, psf=fields)
+        if self.inputs.pb or self.settings.pb_limit:
             return self._within_primary_beam(observation, self.primary_beam(plane))
         return observation
 
@@ -235,7 +293,7 @@ class GriddedObservations(Observations):
 
     def _imagers(self, stokes: str, **more: Any) -> MakeImager:
         grid = self.inputs.grid
-        known = {"selection": self.inputs.selection, "stokes": stokes, "grid": grid}
+        known = {"selection": self.inputs.selection, "stokes": stokes, "layout": self.inputs.layout}
         known |= {"settings": self.settings, "memory": least_memory(grid) + self.spare}
         return partial(_imager, known | {"reweighting": self.reweighting} | more)
 
@@ -254,7 +312,7 @@ class GriddedObservations(Observations):
 
 
 def _imager(known: dict[str, Any], band: Subband, threads: int) -> Imager:
-    return Imager(band=band, threads=threads, **known)
+    return make_imager(band=band, threads=threads, **known)
 
 
 def _gridded(imager: Imager) -> tuple[Imager, Gridded | None]:
@@ -263,7 +321,9 @@ def _gridded(imager: Imager) -> tuple[Imager, Gridded | None]:
     dirty, flat = imager.residual(), imager.psf(flat=True)
     psf = imager.psf(accuracy=_accuracy_for(flat[0])) if imager.has_w_term else flat
     error = max(map(peak_of, map(np.subtract, psf, flat))) if imager.has_w_term else 0.0
-    return imager, Gridded(imager, dirty, psf, response_of(flat), error)
+    if weights := imager.weights():
+        error = cast(MosaicImager, imager).spread()
+    return imager, Gridded(imager, dirty, psf, response_of(flat), error, weights)
 
 
 def _accuracy_for(psf: Array) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from polclean.engine import StokesPsfs
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array
 from polclean.engine.significance.noise import Roughness, sample_pixels
@@ -15,9 +14,8 @@ from polclean.pipeline.measurements.base import scatter
 class ScatterMeter:
     """The scatter of images about their mean, which the shortest baselines alone decide."""
 
-    def __init__(self, psf: Array | StokesPsfs | object) -> None:
-        array = np.real(psf.q if isinstance(psf, StokesPsfs) else np.asarray(psf))
-        self._psf, self.pixels = Psf.of(array, np.float32), array.size // 4
+    def __init__(self, psf: Array) -> None:
+        self._psf = Psf.of(psf, np.float32)
         self.beam_width = self._psf.lobe_width
 
     def of_planes(self, planes: Iterable[list[Array]], shares: Array) -> tuple[Array, Array]:
@@ -32,9 +30,12 @@ class ScatterMeter:
         return sigma, sigma > limit
 
     def _of(self, images: list[Array], roughness: Roughness) -> tuple[float, float]:
-        pixels = sample_pixels(np.broadcast_to(True, images[0].shape))
+        has_data = images[0] != 0
+        pixels = sample_pixels(has_data if has_data.any() else ~has_data)
         dof = 1 + np.iscomplexobj(images[0])
-        sigmas = [scatter(image - image.mean()) for image in images]
+        sigmas = [
+            scatter((image - image.sum() / max(has_data.sum(), 1)) * has_data) for image in images
+        ]
         limits = [roughness.limit(np.ascontiguousarray(x), pixels, 1.0, dof) for x in images]
         return rms(np.array(sigmas)), rms(np.array(limits))
 

@@ -6,7 +6,7 @@ acts between the sky and the visibilities belongs in that pair.
 
 import math
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, TypeVar
@@ -24,7 +24,7 @@ from polclean.pipeline.measurements.base import Measurement, Model, peak_of
 from polclean.pipeline.measurements.crew import Crew
 from polclean.visibilities import Imager, Residual
 from polclean.visibilities.gridding import SINGLE_ACCURACY
-from polclean.visibilities.imaging import Term
+from polclean.visibilities.imaging import Prediction, Term
 from polclean.visibilities.misfit.census import Census
 from polclean.visibilities.points import Points, is_quicker
 
@@ -88,6 +88,18 @@ class Visibilities(Measurement):
     def observation(self, plane: Plane) -> Observation:
         return self._planes[plane].observation
 
+    def evened(self, plane: Plane, image: Array) -> Array:
+        observation = self.observation(plane)
+        if not observation.noise_map_is_relative:
+            return image
+        return image * np.nan_to_num(1 / np.asarray(observation.noise_map))
+
+    def typical_psf(self, plane: Plane) -> Array:
+        """One real PSF, where Q and U or a mosaic's pointings each have their own."""
+        psf = self.observation(plane).psf
+        psf = psf[len(psf) // 2].psf if isinstance(psf, list) else psf
+        return np.real(psf.q if isinstance(psf, StokesPsfs) else np.asarray(psf))
+
     def psf_error(self, plane: Plane) -> float:
         return self._planes[plane].psf_error
 
@@ -111,8 +123,7 @@ class Visibilities(Measurement):
 
         def take(plane: Plane) -> Census:
             data = self._planes[plane]
-            image, parts = self._to_predict(data, models[plane])
-            return data.imager.census(image, with_total=with_total, **parts)
+            return data.imager.census(self._prediction(data, models[plane]), with_total)
 
         return reduce(operator.add, self._released(self.crew.map(take, models)))
 
@@ -121,8 +132,8 @@ class Visibilities(Measurement):
 
         def make(plane: Plane) -> list[Array]:
             data = self._planes[plane]
-            image, parts = self._to_predict(data, models[plane])
-            return data.imager.half_differences(image, draws=draws, **parts)
+            images = data.imager.half_differences(self._prediction(data, models[plane]), draws)
+            return [self.evened(plane, image) for image in images]
 
         return self._released(self.crew.map(make, models))
 
@@ -131,9 +142,16 @@ class Visibilities(Measurement):
             yield result
             self._storage.release()
 
-    def regrid(self) -> None:
-        """Make the dirty images again, from data that have changed."""
-        made = self.crew.map(lambda plane: self.imager(plane).residual(), self.planes)
+    def regrid(self, removed: Callable[[Plane], Array] | None = None) -> None:
+        """Make the dirty images again, from data that have changed or are to lose these models."""
+
+        def make(plane: Plane) -> Residual:
+            data = self._planes[plane]
+            if removed:
+                data.imager.remove(removed(plane))
+            return data.imager.residual(None, accuracy_for(data.psf_error))
+
+        made = self.crew.map(make, self.planes)
         for (plane, data), dirty in zip(self._planes.items(), made, strict=True):
             before = data.observation.dirty
             image = np.where(np.isnan(before), before, dirty.image)
@@ -155,19 +173,19 @@ class Visibilities(Measurement):
         data = self._planes[plane]
         error = max(SINGLE_ACCURACY * data.peak, _TOLERATED * (data.noise or 0.0) / 40)
         accuracy = np.clip(error / (expected_peak or error), SINGLE_ACCURACY, LOOSEST_RESIDUAL)
-        image, parts = self._to_predict(data, model)
-        residual = data.imager.residual(image, float(accuracy), **parts)
+        residual = data.imager.residual(self._prediction(data, model), float(accuracy))
         data.left, data.noise = peak_of(residual.image), residual.noise
         return self._with_least_noise(residual, plane)
 
-    def _to_predict(self, data: _Data, model: Model) -> tuple[Array | None, dict[str, Any]]:
-        """The model as an `Imager` takes it: an image, and keywords for the rest."""
+    def _prediction(self, data: _Data, model: Model) -> Prediction | None:
+        if model.image is None:
+            return None
         error = _TOLERATED * (data.noise or 0.0)
         of_model = float(np.clip(error / data.peak, 0.1 / _DYNAMIC_RANGE, _LOOSEST_MODEL))
         if of_model > SINGLE_ACCURACY / 4:  # That is not worth double precision.
             of_model = max(of_model, SINGLE_ACCURACY)
         image, terms, points = model.image, list[Term](), None
-        if model.sky and image is not None:
+        if model.sky:
             hz, width = data.observation.frequency or 0.0, data.observation.bandwidth or 0.0
             least = _UNSEEN * (data.noise or data.peak / _DYNAMIC_RANGE)
             sky, imager = model.sky, data.imager
@@ -180,13 +198,18 @@ class Visibilities(Measurement):
                 )
             if len(sky.components):
                 image, terms = within_plane(sky, image, (hz, width), imager.channels, least)
-        return image, {"model_accuracy": of_model, "terms": terms, "points": points}
+        return Prediction(image, terms, points, of_model)
 
     def _with_least_noise(self, residual: Residual, plane: Plane) -> Residual:
         if residual.noise is None:
             return residual
         noise = max(residual.noise, self._planes[plane].peak / self._range)
         return replace(residual, noise=noise * self.excess.get(plane, 1))
+
+
+def accuracy_for(psf_error: float) -> float:
+    """That of a dirty image which major cycles will correct, as they do the errors of the PSF."""
+    return float(np.clip(psf_error / 4, SINGLE_ACCURACY, LOOSEST_RESIDUAL))
 
 
 def _without_points(

@@ -19,6 +19,7 @@ from polclean.images import Header
 from polclean.images.axes import Axis
 from polclean.pipeline import beams
 from polclean.pipeline.inputs import component_tables
+from polclean.pipeline.off_axis import leakage_maps
 from polclean.pipeline.products.cleaned_band import CleanedBand
 from polclean.pipeline.products.records import BandMaps, strict
 from polclean.settings import Settings
@@ -53,11 +54,12 @@ def endings(settings: Settings, suffix: str) -> dict[str, str]:
     """Return the end of each product's name, by its key in the summary."""
     if not settings.faraday:
         return {}
-    keys = (key for stokes, key in component_tables.KEYS.items() if stokes in settings.stokes)
-    tables = {key: key + component_tables.ENDING for key in keys}
+    own = (key for stokes, key in component_tables.KEYS.items() if stokes in settings.stokes)
+    tables = {key: key + component_tables.ENDING for key in own}
     if not settings.restoration:
         return tables
-    images = {key: key + suffix for key in MAPS | (TOTAL_MAPS if "I" in settings.stokes else {})}
+    keys = *MAPS, *(TOTAL_MAPS if "I" in settings.stokes else ()), leakage_maps.FLAG
+    images = {key: key + suffix for key in keys}
     return images | {"rmsf": "rmsf.txt"} | tables | (CUBES if settings.faraday_cube else {})
 
 
@@ -84,6 +86,12 @@ def measure(
     return replace(found, account=strict(found.account))
 
 
+def reference_of(maps: BandMaps) -> float:
+    """The frequency of their header, in Hz."""
+    square = maps.account.get("reference_m2")
+    return SPEED_OF_LIGHT / math.sqrt(square) if square else maps.account["reference_hz"]
+
+
 def _of_depths(
     cleaned: CleanedBand, settings: Settings, header: Header, storage: Storage
 ) -> BandMaps:
@@ -94,6 +102,8 @@ def _of_depths(
         cleaned.restored(),
         beams.to_pixels(cleaned.noise_beam, header),
         with_cube=settings.faraday_cube,
+        at_reference=settings.pbcor,
+        leakage=cleaned.leakage,
         threads=settings.threads,
         storage=storage,
     )
@@ -138,6 +148,8 @@ class BandWriter:
     #: Where the files go, by their keys.
     paths: Mapping[str, Path]
     create: Create
+    #: From the components that were cleaned to those that are written.
+    to_sky: Callable[[SkyModel], SkyModel]
     #: Sections for the summary, and what to tell the user.
     sections: dict[str, Any] = field(default_factory=dict)
     news: list[str] = field(default_factory=list)
@@ -147,15 +159,13 @@ class BandWriter:
         self, stokes: str, sky: SkyModel | None, maps: BandMaps | None, storage: Storage
     ) -> None:
         account = maps.account if maps else {}
-        hz = account.get("reference_hz")
-        if square := account.get("reference_m2"):
-            hz = SPEED_OF_LIGHT / math.sqrt(square)
+        hz = reference_of(maps) if maps else None
         if sky:
             sky, path = (
                 sky.referred_to(hz or sky.reference),
                 self.paths[component_tables.KEYS[stokes]],
             )
-            component_tables.write(path, stokes, sky, self.header)
+            component_tables.write(path, stokes, self.to_sky(sky), self.header)
         if not (maps and hz):
             return
         plane, beam = (

@@ -15,8 +15,10 @@ from polclean.images import Beam
 from polclean.pipeline import beams
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
+from polclean.pipeline.inputs.visibilities import VisibilityInputs
 from polclean.pipeline.products.maps import ReadProduct, beside_sources, noise_map, smoothing_factor
 from polclean.pipeline.products.records import Finished, Record
+from polclean.pipeline.products.restoration import blanked_like
 from polclean.pipeline.products.summary import kind_of
 from polclean.visibilities import Subband
 
@@ -32,6 +34,8 @@ class CleanedBand:
     beam: Beam
     noise_beam: Beam
     restored: Callable[[], Iterator[RestoredChannel]]
+    #: The σ of the P that may be left of leakage.
+    leakage: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -49,16 +53,24 @@ class WorkingResults:
         What was cleaned in single planes has no spectrum, and so is averaged.
         """
         pairs = list(zip(self.shares, self.results, strict=True))
-        model, residual = (np.zeros_like(self.results[0].model) for _ in range(2))
-        mask = np.zeros(model.shape, bool)
-        for share, result in pairs:
-            model += share * result.model
-            residual += share * result.residual
-            mask |= result.mask
-            storage.release()
-        first = self.results[0]
+        first, mask = self.results[0], np.zeros(self.results[0].model.shape, bool)
         assert first.sky
-        sky = first.sky.referred_to(hz)
+        sky, weight = first.sky.referred_to(hz), np.zeros((), np.float32)
+        model, residual = np.zeros_like(first.model), np.zeros_like(first.model)
+        for share, result in pairs:
+            own = share * (1 if result.weight is None else result.weight)
+            model += share * result.model
+            residual += own * np.nan_to_num(result.residual)
+            weight, mask = weight + own, mask | result.mask
+            storage.release()
+        residual = np.divide(residual, weight, out=blanked_like(residual), where=weight > 0)
+        drawn = model != 0
+        for plane, (share, result) in zip(self.planes, pairs, strict=True):
+            # A plane of a mosaic has no model where it lacks a pointing.
+            if result.weight is not None and (lacking := drawn & (result.weight == 0)).any():
+                model += lacking * sky.draw(
+                    share * sky.at_sites(*plane.equivalent), drawn, model.dtype
+                )
         model = sky.added_to(
             model, excess_at(sky, [p.equivalent for p in self.planes], self.shares)
         )
@@ -80,11 +92,17 @@ class WorkingResults:
         own, header, sky = own or beam, observations.header, self.results[0].sky
         old, new = (beams.to_pixels(each, header) for each in (own, beam))
         smooths = beams.holds(beam, own) and not beams.holds(own, beam)
-        gain = observations.correction(Plane(0, record["stokes"]))
+        inputs = observations.inputs
+        assert isinstance(inputs, VisibilityInputs)
         is_even = not settings.noise and self.results[0].weight is None
         raised = beside_sources(one.residual, record, header) if is_even else np.ones(())
 
-        def restored(result: CleanResult) -> RestoredChannel:
+        def gain(band: Subband) -> Array | None:
+            if not (inputs.footprint and settings.pbcor):
+                return observations.correction(Plane(0, record["stokes"]))
+            return observations.above_limit(inputs.footprint.gain(inputs.selection.quantiles(band)))
+
+        def restored(result: CleanResult, band: Subband) -> RestoredChannel:
             model = engine.restore(result.model, np.zeros_like(result.model), new, threads)
             left = (
                 engine.change_beam(result.residual, old, new, threads)
@@ -93,7 +111,7 @@ class WorkingResults:
             )
             with np.errstate(divide="ignore"):
                 shape = raised if result.weight is None else result.weight**-0.5
-            return _corrected(RestoredChannel(model, model + left, shape), gain)
+            return _corrected(RestoredChannel(model, model + left, shape), gain(band))
 
         channels = [plane.equivalent for plane in self.planes]
         noises = _scaled([result.noise for result in self.results], channels, sky)
@@ -103,7 +121,7 @@ class WorkingResults:
             [noise * smoothing_factor(record) for noise in noises],
             beam,
             own if beams.holds(own, beam) else beam,
-            lambda: map(restored, self.results),
+            lambda: map(restored, self.results, self.planes),
         )
 
 

@@ -15,6 +15,7 @@ from polclean.pipeline import beams
 from polclean.pipeline.inputs.input_set import Plane
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import divided
+from polclean.pipeline.off_axis.patterns import Pattern
 from polclean.pipeline.products import total_intensity, vectors
 from polclean.pipeline.products.estimators import Polarisation, noise_of_total
 from polclean.pipeline.products.records import Record
@@ -56,7 +57,7 @@ def noise_map(observations: Observations, record: Record, read: ReadProduct) -> 
     plane, beam = Plane(record["channel"], record["stokes"]), beams.from_record(record.get("beam"))
     settings, header = observations.settings, observations.header
     if not settings.local_noise:
-        shape, is_relative = observations.noise_shape(plane)
+        shape, is_relative = observations.noise_shape(record)
         if not is_relative:
             return shape
         residual = read("residual", plane)
@@ -96,6 +97,8 @@ class Mapper:
     observations: Observations
     records: Mapping[Plane, Record]
     read: ReadProduct
+    #: The leakage that has been taken out.
+    leakage: Pattern | None = None
 
     def __post_init__(self) -> None:
         self._settings, self._header = self.observations.settings, self.observations.header
@@ -153,7 +156,11 @@ class Mapper:
     def _estimate(self, record: Record) -> tuple[Array, Array, Polarisation]:
         image = self.read("image", Plane(record["channel"], "QU"))
         sigma = np.where(np.isfinite(image), self._sigma(record), np.nan).astype(image.real.dtype)
-        return image, sigma, Polarisation.of(image, sigma, covariance_of(record))
+        error = sigma
+        if self.leakage and (total := Plane(record["channel"], "I")) in self.records:
+            hz = self.observations.inputs.band_of(total.channel)[0] or 1e9
+            error = np.hypot(sigma, self.leakage.error_of(self.read("image", total), hz))
+        return image, sigma, Polarisation.of(image, error, covariance_of(record))
 
     def _channel(self, record: Record) -> Iterator[tuple[str, Array]]:
         image, sigma, polarisation = self._estimate(record)

@@ -26,8 +26,10 @@ from polclean.pipeline.inputs.kinds import wsclean
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.primary_beam import FLAT_SKY
 from polclean.pipeline.inputs.sources import Reader, Source
+from polclean.pipeline.off_axis import leakage, leakage_maps
+from polclean.pipeline.off_axis.from_images import Correction
 from polclean.pipeline.products import band_maps, cleaned_band, maps
-from polclean.pipeline.products.records import BandMaps, Finished, strict
+from polclean.pipeline.products.records import BandMaps, Finished, flux, strict
 from polclean.pipeline.products.restoration import Targets
 from polclean.pipeline.products.summary import ranges
 from polclean.settings import OPERATIONAL, Settings
@@ -48,6 +50,7 @@ DERIVED = {
     **dict.fromkeys(("poli", "poli_debiased", "noise"), ("Plinear", None)),
     **dict.fromkeys(("pola", "pola_blanked", "pola_error"), ("Pangle", "deg")),
     **dict.fromkeys(("polf", "polf_error"), ("PFlinear", "")),
+    "pb": ("I", ""),
 }
 #: A primary beam is 1 where the array points. Interpolation can take it a little above that.
 _HIGHEST_BEAM = 1.1
@@ -69,7 +72,7 @@ def product_names(settings: Settings, inputs: Inputs) -> dict[str, str]:
     kinds += [UNCORRECTED] * settings.pbcor
     if inputs.separate:
         kinds = [f"{name.lower()}.{kind}" for kind in kinds for name in inputs.dirty]
-    kinds += inputs.made
+    kinds += [*inputs.made, *["pb"] * bool(inputs.footprint)]
     suffix = ".fits" if product_format(settings, inputs) == "fits" else ""
     endings = {kind: kind + suffix for kind in kinds} | (EXPORTS if settings.rmtools else {})
     endings |= derived_endings(settings, suffix)
@@ -95,6 +98,7 @@ def product_names(settings: Settings, inputs: Inputs) -> dict[str, str]:
 def derived_endings(settings: Settings, suffix: str) -> dict[str, str]:
     """Return the ends of the names of what every route writes, by their keys in the summary."""
     kinds = ["mask"] + ["poli", "pola"] * settings.restoration + maps.image_names(settings)
+    kinds += [leakage_maps.PATTERN] * settings.corrects_leakage
     endings = {kind: kind + suffix for kind in kinds} | band_maps.endings(settings, suffix)
     if maps.VECTORS in settings.wanted_maps:
         endings[maps.VECTORS] = "vectors.reg"
@@ -142,6 +146,9 @@ class ProductWriter:
         self._records: dict[Plane, dict[str, Any]] = {}
         self._skies: dict[str, SkyModel] = {}
         self._maps: dict[str, BandMaps] = {}
+        self._correction: Correction | None = None
+        #: What is known of the leakage that has been taken out.
+        self._leakage: leakage.Account | None = None
         self.is_cube = inputs.header.nchan > 1
         #: Once the writer has been closed: sections for the summary, and what to tell the user.
         self.sections: dict[str, Any] = {}
@@ -151,7 +158,12 @@ class ProductWriter:
     def __enter__(self) -> "ProductWriter":
         with ExitStack() as stack:
             self._open(stack, of_maps=False)
-            self._stack = stack.pop_all()
+            self._stack, self._held = stack.pop_all(), ExitStack()
+        # A fit of spectra to our own visibilities has been rid of it.
+        if self._settings.corrects_leakage and not (self._inputs.made and self._settings.faraday):
+            storage = self._held.enter_context(FileStorage(self._folder))
+            export = self._targets.export.beam if self._targets.export else None
+            self._correction = Correction(self._observations, storage, export)
         return self
 
     def _open(self, stack: ExitStack, of_maps: bool) -> None:
@@ -171,12 +183,23 @@ class ProductWriter:
         return kind == "residual" or (kind in restored and not self._targets.image)
 
     def __exit__(self, *exception: Any) -> None:
-        self._stack.__exit__(*exception)
-        if "rmtools.q" in self._names and exception[0] is None:
+        with self._held:
+            if exception[0] is None:
+                self._conclude()
+            else:
+                self._stack.__exit__(*exception)
+
+    def _conclude(self) -> None:
+        with self._stack:
+            if correction := self._correction:
+                for finished in correction.corrected():
+                    self._write_plane(finished)
+                self._leakage = correction.account
+        if "rmtools.q" in self._names:
             frequencies = np.asarray(self._inputs.header.frequencies)[list(self._places)]
             np.savetxt(self._folder / self._names["rmtools.frequencies"], frequencies, "%.15g")
             np.savetxt(self._folder / self._names["rmtools.noise"], self._export_noise, "%.6g")
-        if "mask" in self._names and exception[0] is None:
+        if "mask" in self._names:
             self._write_maps()
 
     def _write_maps(self) -> None:
@@ -190,12 +213,25 @@ class ProductWriter:
                 return Source.open(str(self._folder / name)).of_selection(self._inputs.selected)
 
             def read(kind: str, plane: Plane) -> Array:
+                has_leakage = not self._inputs.made and (kind != "image" or self._read_theirs)
+                if self._correction and has_leakage:
+                    return as_written(kind, plane) - self._correction.leaked(kind, plane)
+                return as_written(kind, plane)
+
+            def as_written(kind: str, plane: Plane) -> Array:
                 if self._read_theirs and kind not in self._names:
                     return self._read_theirs(kind, plane)
-                return reader.compose({s: source(kind, s) for s in plane.parameters}, *plane)
+                image = reader.compose({s: source(kind, s) for s in plane.parameters}, *plane)
+                gain = self._observations.of_model(plane) if kind == "model" else None
+                return image if gain is None else image * gain
 
             self._open(stack, of_maps=True)
-            mapper = maps.Mapper(self._observations, self._records, read)
+            mapper = maps.Mapper(
+                self._observations,
+                self._records,
+                read,
+                leakage.pattern_of(self._inputs, self._leakage),
+            )
             for key, channel, pixels, beam in mapper.images():
                 self._put(key, pixels, channel, beam=beam)
             if maps.VECTORS in self._names:
@@ -203,11 +239,31 @@ class ProductWriter:
             self.warnings += mapper.warnings
             if self._settings.faraday:
                 self._write_spectra(read)
+            self._write_leakage()
+
+    def _write_leakage(self) -> None:
+        def write(key: str, planes: dict[str, Array], hz: float | None) -> str:
+            like = self._inputs.product_header().with_channels([0]).with_stokes(tuple(planes))
+            format = product_format(self._settings, self._inputs)
+            with self._create(key, format, like.with_frequencies([hz]) if hz else like, "") as file:
+                for index, image in enumerate(planes.values()):
+                    file.write(image.astype(self._dtype), 0, index)
+            return self._names[key]
+
+        writer = leakage_maps.LeakageWriter(self._observations, self._leakage, write)
+        hz, of_p = self._inputs.product_header().frequencies, self._maps.get("QU")
+        writer.write_pattern(None if hz is None else float(hz.mean()))
+        if of_p:
+            writer.write_flags(of_p, self._maps.get("I"), band_maps.reference_of(of_p))
+        self.sections |= {"leakage": writer.section} if writer.section else {}
+        self.news += writer.news
+        self.warnings += writer.warnings
 
     def _write_spectra(self, read: maps.ReadProduct) -> None:
         paths = {key: self._folder / name for key, name in self._names.items()}
         header, format = self._inputs.product_header(), product_format(self._settings, self._inputs)
-        writer = band_maps.BandWriter(header, self._brightness, format, paths, self._create)
+        to_sky = functools.partial(self._observations.seen, power=-1)
+        writer = band_maps.BandWriter(header, self._brightness, format, paths, self._create, to_sky)
         for stokes in dict.fromkeys(
             plane.stokes for plane in self._inputs.planes(self._settings.stokes)
         ):
@@ -216,6 +272,9 @@ class ProductWriter:
                 if self.is_cube and "rm" in paths and stokes in band_maps.SECTIONS:
                     found = self._maps_of_cube(stokes, read, storage)
                 writer.write(stokes, sky, found, storage)
+                if found:
+                    found.arrays.pop("cube", None)
+                    self._maps[stokes] = found
         self.sections, self.news = writer.sections, writer.news
         self.warnings += writer.warnings
 
@@ -225,6 +284,13 @@ class ProductWriter:
         observations, sky = self._observations, self._skies.get(stokes)
         if not (band := cleaned_band.of_cube(observations, self._records, stokes, read, sky)):
             return None
+        if stokes == "QU":
+            known = (
+                self._leakage,
+                self._skies.get("I"),
+                beams.to_pixels(band.beam, observations.header),
+            )
+            band = replace(band, leakage=leakage_maps.false_polarisation(observations, *known))
         found = band_maps.measure(band, stokes, sky, self._settings, observations.header, storage)
         if found and sky and stokes == "I":
             found.arrays["total"] = cleaned_band.total_of_cube(observations, band, sky, read)
@@ -245,6 +311,7 @@ class ProductWriter:
             "summary",
             maps.VECTORS,
             IMAGINARY,
+            leakage_maps.PATTERN,
             *band_maps.endings(self._settings, ""),
         )
         for key in self._names:
@@ -268,12 +335,24 @@ class ProductWriter:
         return header.with_stokes((stokes,)) if header.nstokes > 1 else header
 
     def write(self, finished: Finished) -> None:
+        self._leakage = finished.record.get("leakage") or self._leakage
+        if self._correction and finished.plane.stokes in ("I", "QU"):
+            self._correction.hold(finished)
+        else:
+            self._write_plane(finished)
+
+    def _write_plane(self, finished: Finished) -> None:
         record, (channel, stokes) = finished.record, finished.plane
         self._records[finished.plane] = record
         if finished.sky:
             self._skies[stokes] = finished.sky
         native, restoring = (beams.from_record(record[key]) for key in ("beam", "restoring_beam"))
-        self._write("model", finished, finished.model, None)
+        model = finished.model
+        if (gain := self._observations.of_model(finished.plane)) is not None:
+            record["model_flux_jy"] = strict(flux(model := model / gain))
+        self._write("model", finished, model, None)
+        if stokes == "QU" and "pb" in self._writers:
+            self._put("pb", self._inputs.gain(channel), channel)
         if _wsclean_key(channel, stokes[0]) in self._names:
             self._write_for_wsclean(finished)
         self._write("residual", finished, finished.residual, native or restoring)

@@ -128,6 +128,8 @@ def make_plan(words: list[str], settings: WscleanSettings, is_running: bool = Fa
     # A running WSClean must have -join-channels for any cube, so there it says nothing.
     is_joined = settings.joins_channels or ("join-channels" in arguments and not is_running)
     refuse_what_cannot_work(arguments, stokes, is_joined)
+    if settings.leakage.lower() != "none" and "I" not in stokes and not settings.total_intensity:
+        raise InputError(f"`leakage` needs Stokes I. Give WSClean -pol I{stokes}.")
     if settings.faraday:
         _refuse_with_faraday(arguments)
     if is_joined and not is_cube:

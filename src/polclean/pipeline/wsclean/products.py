@@ -30,7 +30,9 @@ def own_names(plan: Plan) -> dict[str, str]:
             f"`vector_channel` is {channel}, but WSClean's last channel is {plan.channels - 1}."
         )
     endings = writing.derived_endings(plan.as_run, ".fits")
-    if plan.arguments.last(*_CORRECTING):
+    endings |= {"pb": "pb.fits"} if plan.settings.pbcor else {}
+    # WSClean's own correction knows nothing of ours.
+    if plan.arguments.last(*_CORRECTING) and not plan.as_run.corrects_leakage:
         endings |= {key: f"{key}.fits" for key in ("poli_pb", "pola_pb")}
     return {key: f"{plan.out.name}.{ending}" for key, ending in endings.items()}
 

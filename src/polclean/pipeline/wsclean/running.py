@@ -168,6 +168,8 @@ def _finish(
                 finished.record["start_model_flux_jy"] = records.flux(start)
             finished.record = records.strict(finished.record)
         area.take_images()
+        for line in area.inputs.news():
+            run.reporter.say(line)
         with writing.ProductWriter(run.folder, area, Targets(), names, read) as writer:
             for plane in measurement.planes:
                 record = planes[plane].record

@@ -11,10 +11,11 @@ from polclean.engine import Observation
 from polclean.engine.interface import Array
 from polclean.errors import InputError
 from polclean.pipeline.inputs import checks
-from polclean.pipeline.inputs.finding import refuse_unless_cube, with_companions
+from polclean.pipeline.inputs.finding import refuse_unless_cube, with_companions, with_footprint
 from polclean.pipeline.inputs.input_set import Inputs, Plane
 from polclean.pipeline.inputs.plane_reader import Observations
 from polclean.pipeline.inputs.sources import Source
+from polclean.pipeline.off_axis import leakage
 from polclean.pipeline.products import total_intensity
 from polclean.pipeline.products.restoration import Targets
 from polclean.pipeline.wsclean.plan import Plan
@@ -44,6 +45,8 @@ class SearchArea(Observations):
     def __init__(self, plan: Plan) -> None:
         psf = Source.open(plan.files("psf"))
         inputs = with_companions(Inputs(dict.fromkeys(plan.stokes, psf), psf, False), plan.as_run)
+        inputs = with_footprint(inputs, plan.as_run) if plan.settings.pbcor else inputs
+        leakage.check(inputs)
         super().__init__(plan.as_run, inputs)
         self._plan, self._masks = plan, [Source.open(plan.mask)] if plan.mask else []
         # WSClean itself would accept a mask of another field.

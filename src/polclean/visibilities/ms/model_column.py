@@ -16,16 +16,19 @@ import math
 import os
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 
 import numpy as np
 
 from polclean.errors import InputError, PolcleanError
 from polclean.tables import Table, Update, is_plain, manager_files, reading, updating
-from polclean.visibilities.grid import Grid
+from polclean.visibilities.bands import Subband
 from polclean.visibilities.gridding import SINGLE_ACCURACY, Gridder
-from polclean.visibilities.imaging import Reporter, Term, room
+from polclean.visibilities.imaging import Prediction, Reporter, room
+from polclean.visibilities.mosaic.facets import Direction, Facet
+from polclean.visibilities.mosaic.layout import Layout
+from polclean.visibilities.mosaic.patches import Patches
 from polclean.visibilities.ms.reader import (
     MODEL,
     PRIVATE,
@@ -38,10 +41,8 @@ from polclean.visibilities.rows import CHUNK, Array
 from polclean.visibilities.selection import Part, Selection, is_sound
 from polclean.visibilities.stokes import from_sky, replace_stokes
 
-#: Gives a plane's images in Jy/pixel, by Stokes parameter, from its index in the selection's bands.
-Models = Callable[[int], Mapping[str, Array]]
-#: Gives, in the same way, what they gain and lose from channel to channel.
-Terms = Callable[[int], Mapping[str, Sequence[Term]]]
+#: Gives a plane's models by Stokes parameter, from its index in the selection's bands.
+Models = Callable[[int], Mapping[str, Prediction]]
 #: By field number: the "stokes" that are written, and by DATA_DESC_ID a bit mask of "channels".
 _Extents = dict[str, dict]
 
@@ -92,27 +93,38 @@ def check_model_column(selection: Selection, stokes: Iterable[str] = "QU") -> No
 
 def save_model(
     selection: Selection,
-    grid: Grid,
+    layout: Layout,
     models: Models,
     memory: float = math.inf,
     threads: int = 1,
     report: Reporter = lambda step, done: None,
-    terms: Terms = lambda plane: {},
 ) -> list[str]:
-    """Predict the selected field and channels. Other rows, channels and Stokes keep theirs.
+    """Predict the selected fields and channels. Other rows, channels and Stokes keep theirs.
 
     Returns warnings of what else has changed in the sets, or is amiss.
     """
-    gridder, bands = Gridder(grid, threads), selection.bands
+    gridder, bands = Gridder(layout.patch or layout.grid, threads), selection.bands
+    most = room(layout.grid, memory)
     warnings: list[str] = []
     stokes = {name for index in range(len(bands)) for name in models(index)}
     for number, part in enumerate(selection.parts):
+        if not part.fields:
+            continue
         try:
             with _saving(part, stokes, warnings) as (table, is_first):
                 for index, band in enumerate(bands):
                     if (channels := part.within(band)) and (model := models(index)):
-                        visibilities = partial(_visibilities, gridder, model, terms(index))
-                        _predict(table, part, channels, visibilities, room(grid, memory), is_first)
+                        for own, seen in _views(selection, layout, band, model):
+                            for one in own.parts[number].by_direction:
+                                known = gridder, own.facet, one.fields[0].direction, seen
+                                _predict(
+                                    table,
+                                    one,
+                                    channels,
+                                    partial(_visibilities, *known),
+                                    most,
+                                    is_first,
+                                )
                     done = number + (index + 1) / len(bands)
                     report("saving the model", done / len(selection.parts))
         except (RuntimeError, OSError) as error:
@@ -306,20 +318,38 @@ def _first_values(table: Table, former: str | None, rows: Array, cell: Array) ->
     return values
 
 
+def _views(
+    selection: Selection, layout: Layout, band: Subband, model: Mapping[str, Prediction]
+) -> Iterator[tuple[Selection, Mapping[str, Prediction]]]:
+    """Each pointing, with the model as it sees it."""
+    if not layout.patch:
+        yield selection, model
+        return
+    patches = Patches(layout, layout.grid.shape, selection.quantiles(band))
+    views = {name: patches.seen(one, selection.channels_of(band)[0]) for name, one in model.items()}
+    for own, patch in zip(layout.pointings(selection), patches, strict=True):
+        yield own, {name: view(patch) for name, view in views.items()}
+
+
 def _visibilities(
     gridder: Gridder,
-    model: Mapping[str, Array],
-    terms: Mapping[str, Sequence[Term]],
+    facet: Facet,
+    direction: Direction,
+    model: Mapping[str, Prediction],
     uvw: Array,
     hz: Array,
 ) -> dict[str, Array]:
+    uvw, factors = facet.moved(direction, uvw, hz)
     # One such w would take more planes than all the rest. It was not imaged, and gets zero.
     too_steep = gridder.grid.aliases(uvw * [0, 0, 1], hz)
     predict = partial(gridder.predict, uvw, hz, wanted=None if too_steep is None else ~too_steep)
-    found = {name: predict(image) for name, image in model.items()}
-    for name, image in model.items():
-        for term in terms.get(name, ()):
-            found[name] += predict(term.image, term.accuracy(image, SINGLE_ACCURACY)) * term.at(hz)
+    found = {name: predict(one.image) for name, one in model.items()}
+    for name, one in model.items():
+        for term in one.terms:
+            own = term.accuracy(one.image, SINGLE_ACCURACY)
+            found[name] += predict(term.image, own) * term.at(hz)
+        if factors is not None:
+            found[name] *= factors.conj()
     return found
 
 

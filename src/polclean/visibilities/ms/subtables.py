@@ -57,7 +57,7 @@ class DescribedSet(VisibilityFile):
             self.telescope = str(table.cell("TELESCOPE_NAME", 0))
         with _optional(), self._subtable("ANTENNA") as table:
             diameters = table.get("DISH_DIAMETER")
-            self.diameter = float(diameters[diameters > 0].min())
+            self.diameters = np.unique(diameters[diameters > 0]).tolist()
         with _optional(), self._subtable("ANTENNA") as table:
             listed = enumerate(
                 zip(table.texts("NAME"), table.get("POSITION").tolist(), strict=True)

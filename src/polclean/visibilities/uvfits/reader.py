@@ -56,7 +56,7 @@ class Uvfits(VisibilityFile):
         self.telescope = contents.text("TELESCOP")
         tables = contents.tables("AIPS AN").values()
         diameters = [float(d) for table in tables for d in table.numbers("DIAMETER", 0)[:, 0]]
-        self.diameter = min((d for d in diameters if d > 0), default=None)
+        self.diameters = sorted({d for d in diameters if d > 0})
         self.antennas = _antennas(contents)
         for name, kind in _UNAPPLIED.items():
             if name in contents.names:

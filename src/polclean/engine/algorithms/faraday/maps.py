@@ -21,6 +21,8 @@ from polclean.engine.workspace import Workspace
 _BIAS = 2.3
 #: The model must have this many σ, or a peak is a sidelobe, or lies outside the mask.
 _MODELLED = 2.0
+#: A peak must stand this many errors of the leakage above the level.
+_LEAKED = 4.0
 #: The maps that an alias would spoil: all but the peak.
 _OF_ANGLES = [0, 1, 3, 4]
 #: Values of the lines of sight that are resolved together.
@@ -95,10 +97,16 @@ def map_depths(
     beam: Gaussian,
     *,
     with_cube: bool = False,
+    at_reference: bool = False,
+    leakage: Array | None = None,
     threads: int | None = None,
     storage: Storage | None = None,
 ) -> FaradayMaps:
-    """`channels` are read one at a time, in the band's order. `noises` are their σ in Jy/beam."""
+    """`channels` are read one at a time, in the band's order. `noises` are their σ in Jy/beam.
+
+    The peak is the mean over the band, unless it is to be `at_reference`. `leakage` is the σ of a
+    false P at depth 0, in Jy/beam.
+    """
     least = min(noises)
     weights = (least / np.asarray(noises, float)) ** 2
     noise, weights = least / math.sqrt(weights.sum()), weights / weights.sum()
@@ -111,7 +119,8 @@ def map_depths(
         cube = (
             space.storage.zeros((len(band.depths), *shape), images[0].dtype) if with_cube else None
         )
-        survey = _Survey(band, weights, lines, level)
+        survey = _Survey(band, weights, lines, level, at_reference)
+        survey.leakage = None if leakage is None else np.nan_to_num(leakage) / noise
         length = max(len(weights), len(band.depths) * with_cube)
         both = (
             blocks(arrays, lambda array, rows: array[rows], shape, length, space)
@@ -206,7 +215,12 @@ def gather(
 class _Survey:
     """Measures lines of sight, and remembers those that stay blank though they have a source."""
 
-    def __init__(self, band: Band, weights: Array, lines: Sightlines, level: float) -> None:
+    def __init__(
+        self, band: Band, weights: Array, lines: Sightlines, level: float, at_reference: bool
+    ) -> None:
+        self._at_reference = at_reference
+        #: [y, x]: the σ of a false P at depth 0, in σ of F.
+        self.leakage: Array | None = None
         self._band, self._weights, self._lines, self._level = band, weights, lines, level
         self._aliases = Aliases(band, weights)
         self.outside, self.ambiguous = Withheld(), Withheld()
@@ -241,10 +255,17 @@ class _Survey:
             pixels[:, at],
             lambda n: aliases.rivals(spectra[:, at[[n]]], own[0][:, [n]], own[1][[n]]),
         )
-        maps = self._maps(peaks, best, own[1], lines.misfit(peaks, best, left, *own))
+        factor, is_false = lines.misfit(peaks, best, left, *own), np.zeros(len(at), bool)
+        if self.leakage is not None:
+            false = self.leakage[tuple(pixels[:, at])] * lines.reach(
+                peaks.depth[best, each], own[0]
+            )
+            factor = np.hypot(factor, false / own[1])
+            is_false = inside < np.hypot(level * own[1], _LEAKED * false) * (false > 0)
+        maps = self._maps(peaks, best, own[1], factor)
         # An alias has the right height.
         maps[_OF_ANGLES] = np.where(is_known, maps[_OF_ANGLES], np.nan)
-        maps[:, far[at] > 0] = np.nan
+        maps[:, (far[at] > 0) | is_false] = np.nan
         spectra[:, at] = left
         return at, peaks, maps
 
@@ -253,7 +274,8 @@ class _Survey:
         best = which, np.arange(len(sigma))
         depth, amplitude = peaks.depth[best], peaks.amplitude[best]
         spread = sigma / self._band.sensitivity(depth, self._weights)
-        peak = np.sqrt(np.maximum(np.abs(amplitude) ** 2 - _BIAS * spread**2, 0))
+        size = self._lines.at_reference(peaks, which) if self._at_reference else np.abs(amplitude)
+        peak = np.sqrt(np.maximum(np.maximum(size, 0) ** 2 - _BIAS * spread**2, 0))
         angle = np.degrees(np.angle(amplitude * np.exp(-2j * depth * self._lines.origin))) / 2
         errors = sigma * misfit * [peaks.depth_error[best], np.degrees(peaks.angle_error[best])]
         return np.array([depth, errors[0], peak, angle, errors[1]])

@@ -20,6 +20,8 @@ _REFITS = 3
 _NEWTON_STEPS = 2
 #: A slope or a curvature is believed as far as it stands above this many σ.
 _SHAPE_NSIGMA = 2.0
+#: Keeps them finite where few channels have weight.
+_RIDGE = 1e-4
 #: A depth outside the range is believed if it explains this part of a spectrum's power. Sidelobes
 #: of several depths inside it seldom add up to as much.
 _EXPLAINED = 0.75
@@ -36,9 +38,9 @@ class Peaks:
     """[peak, line of sight]. A peak that was not found has no amplitude."""
 
     depth: Array
-    #: Q + iU at the band's mean λ², before any loss within the channels.
+    #: Q + iU: the mean size, with the angle at the band's mean λ², before any loss in channels.
     amplitude: Array
-    #: [peak, 2, line of sight]: the slope and the curvature, in the amplitude's unit.
+    #: [peak, 3, line of sight]: a constant, the slope and the curvature, which add to |amplitude|.
     shape: Array
     #: The errors of the depth, and of the angle at λ = 0 in radians, for σ = 1.
     depth_error: Array
@@ -59,8 +61,9 @@ class Sightlines:
         self._widths = band.widths.astype(real)[:, None]
         slope = (band.squares - self.origin) / self._rms
         bend = slope**2 - np.sum(weights * slope**3) * slope - 1
-        bend /= max(math.sqrt(np.sum(weights * bend**2)), 1e-3)  # Two channels show none.
-        self._shapes = np.array([slope, bend], real)[..., None]
+        norm = max(math.sqrt(np.sum(weights * bend**2)), 1e-3)  # Two channels show none.
+        self._shapes = np.array([np.ones_like(slope), slope, bend / norm], real)[..., None]
+        self._at_origin = np.array([1, 0, -1 / norm])
         powers = np.vander(slope, min(_ORDERS + 1, len(np.unique(slope))), increasing=True)
         #: Polynomials from the first order, orthonormal under the weights, times their root.
         self._orders = np.linalg.qr(powers * np.sqrt(weights)[:, None])[0].T[1:]
@@ -99,7 +102,7 @@ class Sightlines:
         peaks = Peaks(
             np.zeros(size),
             np.zeros(size, complex),
-            np.zeros((_MOST_PEAKS, 2, spectra.shape[1])),
+            np.zeros((_MOST_PEAKS, 3, spectra.shape[1])),
             *np.zeros((2, *size)),
         )
         at = np.arange(spectra.shape[1])
@@ -146,6 +149,11 @@ class Sightlines:
         rough = np.square(across).sum(axis=0) / count - _CHANCE * np.sqrt(2 / count)
         return np.sqrt(np.maximum(np.maximum(smooth - _CHANCE, rough), 1))
 
+    def reach(self, depths: Array, weights: Array) -> Array:
+        """How much of a smooth spectrum at depth 0 enters a peak's angle or depth at these."""
+        seen = self._shapes[:2, :, 0] @ (weights * self._turns(depths))
+        return np.minimum(np.linalg.norm(seen, axis=0), 1)
+
     def sidelobe(self, apart: Array, weights: Array) -> Array:
         """How high the RMSF can be at these distances from its peak."""
         near = np.add.outer(np.linspace(-0.5, 0.5, 5) * self.resolution, apart)
@@ -169,9 +177,11 @@ class Sightlines:
         out = np.zeros((len(self._band.depths), peaks.depth.shape[1]), complex)
         for depth, amplitude, shape in zip(peaks.depth, peaks.amplitude, peaks.shape, strict=True):
             at = np.flatnonzero(amplitude)
-            size, (slope, bend) = np.abs(amplitude[at]), shape[:, at]
+            size, (more, slope, bend) = np.abs(amplitude[at]), shape[:, at]
             t = 2 * self._rms * (self._band.depths[:, None] - depth[at])
-            profile = (size - 1j * slope * t - bend * t * t / math.sqrt(2)) * np.exp(-t * t / 2)
+            profile = (size + more - 1j * slope * t - bend * t * t / math.sqrt(2)) * np.exp(
+                -t * t / 2
+            )
             out[:, at] += profile * amplitude[at] / size
         return out
 
@@ -197,12 +207,7 @@ class Sightlines:
                 change = (seen.imag * lever).sum(axis=0) / (2 * spread)
                 depth = depth + np.clip(change, -self._band.step, self._band.step)
         power = weights * (turns.real**2 + turns.imag**2)
-        slopes = ((seen.real - power * size / power.sum(axis=0)) * self._shapes).sum(axis=1)
-        shape = slopes / np.maximum((power * self._shapes**2).sum(axis=1), 0.1)
-        # Where channels have lost the signal, slope and curvature look alike, and would overshoot.
-        taken = (power * (shape[:, None] * self._shapes).sum(axis=0) ** 2).sum(axis=0)
-        shape *= np.minimum((shape * slopes).sum(axis=0) / (taken + 1e-30), 1)
-        shape *= np.maximum(1 - (_SHAPE_NSIGMA * sigma[at] / (np.abs(shape) + size * 1e-9)) ** 2, 0)
+        shape = self._profile(seen.real - power * size / power.sum(axis=0), power, sigma[at])
         peaks.depth[n, at], peaks.shape[n][:, at] = depth, shape
         peaks.amplitude[n, at] = total / power.sum(axis=0)
         error = np.sqrt((power * lever**2).sum(axis=0)) / (2 * spread)
@@ -210,6 +215,29 @@ class Sightlines:
         at_pivot = np.sqrt(power.sum(axis=0)) / (2 * size)
         peaks.angle_error[n, at] = np.hypot(at_pivot, (self.origin + pivot) * error)
         spectra[:, at] = values - self._spectrum(peaks, n, at, turns)
+
+    def _profile(self, left: Array, power: Array, sigma: Array) -> Array:
+        """[3, line of sight]: the constant, slope and curvature that fit what a flat source leaves.
+
+        A beam, or the loss within channels, shifts the weights. So each line of sight has its own
+        orthonormal polynomials, whose terms are believed one by one.
+        """
+        shapes = self._shapes[..., 0].astype(float)
+        products = (shapes[:, None] * shapes) @ power
+        lower = np.linalg.cholesky(
+            products.T + _RIDGE * np.diag([0, 1, 1]) * products[0, 0, :, None, None]
+        )
+        terms = np.linalg.solve(lower, (shapes @ left).T[..., None])
+        terms *= np.maximum(1 - (_SHAPE_NSIGMA * sigma[:, None, None]) ** 2 / (terms**2 + 1e-30), 0)
+        terms[:, 0] = 0
+        return np.linalg.solve(lower.transpose(0, 2, 1), terms)[..., 0].T
+
+    def at_reference(self, peaks: Peaks, which: Array) -> Array:
+        """|P| of one peak on each line of sight, at the band's mean λ²."""
+        lines = np.arange(len(which))
+        return (
+            np.abs(peaks.amplitude[which, lines]) + peaks.shape[which, :, lines] @ self._at_origin
+        )
 
     def _turns(self, depth: Array) -> Array:
         depth = depth.astype(self._offsets.dtype)

@@ -1,0 +1,1 @@
+"""Several pointings in one image, and one pointing about another centre."""
