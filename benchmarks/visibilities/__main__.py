@@ -2,7 +2,7 @@
 
     python -m benchmarks.visibilities [skies] [held-out] [wide] [large] [rows] [workers]
                                       [survey] [growth] [traffic] [large-survey]
-                                      [blank-sky] [halves] [bad-data]
+                                      [blank-sky] [halves] [bad-data] [mosaics] [pointings]
 
 Every time is that of a whole command, files included. The exit status is 1 if a target is missed.
 """
@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.figures import report
-from benchmarks.visibilities import errors, held_out, scaling, skies, survey, wide_band
+from benchmarks.visibilities import errors, held_out, mosaics, scaling, skies, survey, wide_band
 from benchmarks.visibilities.commands import Bench
 
 PARTS = {
@@ -30,6 +30,8 @@ PARTS = {
     "blank-sky": errors.blank_sky,
     "halves": errors.halves,
     "bad-data": errors.bad_data,
+    "mosaics": mosaics.mosaics,
+    "pointings": mosaics.pointings,
 }
 
 
@@ -40,7 +42,7 @@ def main() -> int:
     parser.add_argument(
         "--folder", type=Path, help="Keep the simulated sets here, for another run."
     )
-    parser.add_argument("--alone", action="store_true", help="Leave WSClean out.")
+    parser.add_argument("--alone", action="store_true", help="Leave the other programs out.")
     parser.add_argument("--only", default="", help="Only the cases whose names hold this text.")
     parser.add_argument(
         "--folds",

@@ -20,6 +20,7 @@ from polclean.pipeline.products.records import Record
 from polclean.settings import CleanSettings
 from polclean.settings.quantities import format_angle
 from polclean.visibilities import Grid, least_memory
+from polclean.visibilities.imaging import Prediction
 
 #: A residual whose scatter is this many times the thermal noise holds something else.
 _EXCESS = 1.1
@@ -185,6 +186,6 @@ def _remove(
     run_major_cycles([group], whole, _CYCLES)
     model = group.results()[0].model * outside
     if is_found := bool(model.any()):
-        imager.remove(model)
+        imager.remove(Prediction(model))
     cycling.storage.release()
     return is_found

@@ -172,7 +172,7 @@ class Settings(CleanSettings):
         "auto",
         "str",
         "The primary beam of pbcor and of mosaics: auto for the telescope that the input names; "
-        "MeerKAT, VLA, EVLA, ATCA, ALMA, ACA, GMRT, WSRT, ASKAP or VLBI; or GAUS(FWHM in arcsec).",
+        "MeerKAT, VLA, ATCA, ALMA, ACA, GMRT, WSRT, ASKAP or VLBI; or GAUS(FWHM in arcsec).",
         "maps",
     )
     leakage: str = parameter(

@@ -95,9 +95,13 @@ def blocked_dish(scale: float, hole: float, share: float) -> Shape:
 
 
 def airy(diameter: float, blocked: float) -> Profile:
-    """An evenly lit dish, out to its second null. The diameters are in metres."""
-    scale, hole = _PHASE * diameter / 2, blocked / diameter
-    return Profile((0, math.inf), blocked_dish(scale, hole, hole**2), 0.0, 7.016 / scale)
+    """A dish as CASA models it, out to the second null. The diameters are in metres.
+
+    CASA makes the blockage's disc narrower than the dish's, where optics has it wider. ALMA's
+    effective diameters go with that form.
+    """
+    scale, ratio = _PHASE * diameter / 2, diameter / blocked
+    return Profile((0, math.inf), blocked_dish(scale, ratio, ratio**-2), 0.0, 7.016 / scale)
 
 
 def polynomial(terms: Sequence[float], band: tuple[float, float]) -> Profile:

@@ -150,8 +150,8 @@ MODELS: dict[str, list[Model]] = {
         Model(f"{_TAPER}, at L band", by_frequency(cosine_taper, _MEERKAT_L), [(0.855, 1.713)]),
         Model(f"{_TAPER}, at UHF", by_frequency(cosine_taper, _MEERKAT_UHF), [(0.543, 1.089)]),
     ],
-    "EVLA": [Model(_MEMO, by_frequency(polynomial, one), [band]) for band, one in _EVLA.items()],
-    "VLA": [Model("an Airy disc of 25 m, as in CASA", [airy(25, 2.36)], [(0.9, 50.1)])],
+    "VLA": [Model(_MEMO, by_frequency(polynomial, one), [band]) for band, one in _EVLA.items()],
+    "VLA.AIRY": [Model("an Airy disc of 25 m, as in CASA", [airy(25, 2.36)], [(0.9, 50.1)])],
     "ALMA": [Model("an Airy disc of 10.7 m, as in CASA", [airy(10.7, 0.75)], [(31, 950)])],
     "ACA": [Model("an Airy disc of 6.25 m, as in CASA", [airy(6.25, 0.75)], [(31, 950)])],
     "ATCA": [
@@ -170,7 +170,7 @@ MODELS: dict[str, list[Model]] = {
     ],
 }
 #: Other names by which files know these telescopes.
-ALIASES = {"JVLA": "EVLA", "UGMRT": "GMRT", "MKAT": "MeerKAT"}
+ALIASES = {"EVLA": "VLA", "JVLA": "VLA", "UGMRT": "GMRT", "MKAT": "MeerKAT"}
 #: Their images are so much smaller than their dishes' beams that those are taken to be 1.
 VLBI = ("VLBI", "VLBA", "VLBP", "EVN", "EHT", "GMVA", "HSA", "LBA", "KVN", "KAVA", "EAVN", "VERA")
 #: Their beams change with direction and time, so no table can hold them.

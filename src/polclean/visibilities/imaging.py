@@ -78,6 +78,16 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Leaked:
+    """A part of a mosaic's model that differs from pointing to pointing."""
+
+    #: Stokes I, in Jy/pixel.
+    total: Array
+    #: Takes a pointing's number, and y and x. Gives the part of I that is seen as P there.
+    part: Callable[[int, Array, Array], Array]
+
+
+@dataclass(frozen=True)
 class Prediction:
     """A model, in the forms whose visibilities are quickest to find. It is their sum."""
 
@@ -87,6 +97,7 @@ class Prediction:
     points: Points | None = None
     #: Relative to the model's visibilities.
     accuracy: float = SINGLE_ACCURACY
+    leaked: Leaked | None = None
 
     @classmethod
     def of(cls, model: "Array | Prediction | None") -> "Prediction | None":
@@ -339,8 +350,9 @@ class Imager:
             n: (_as_complex(x) if count == 2 else x[0], sums[n].mean()) for n, x in means.items()
         }
 
-    def remove(self, model: Array) -> None:
-        """Take a model of any shape out of the data for good."""
+    def remove(self, whole: Prediction) -> None:
+        """Take an image of any shape out of the data for good."""
+        model = whole.image
         self._removed.append(self._keep(Sparse.of(model)))
         for batch in self._held or ():
             self._remove(batch.samples, model)

@@ -21,8 +21,9 @@ FEWEST_SOURCES = 8
 _ANY, _SHARED = 0.01, 0.05
 #: The slope and the curvature that a source may have over the rms of λ², as parts of its own P.
 _SLOPE, _CURVATURE = 0.5, 0.1
-#: No coefficient is far above this.
-_LARGEST = 0.1
+#: No coefficient is far above the first; nor, but for the main one, any that is unseen above the
+#: second.
+_LARGEST, _UNSEEN = 0.1, 0.005
 #: What a term must add to the log of the likelihood. Noise passes it in about one field of fifty.
 _PRICE = 5.0
 _SCATTERS = 2e-4 * 2.0 ** np.arange(9)
@@ -44,7 +45,7 @@ class Spectra:
 
 @dataclass(frozen=True)
 class Fit:
-    #: Indices in `TERMS`. The first is the main term, which has an error even if it is not used.
+    #: Indices in `TERMS`. The low orders have errors even if they are not used.
     terms: list[int]
     coefficients: Array
     #: The mean of δc δcᴴ.
@@ -151,18 +152,20 @@ class _Evidence:
 
     def fit(self, chosen: frozenset[int], scatter: int) -> Fit:
         """The covariance is the jackknife's, where that is more than the noise gives."""
-        terms = sorted(chosen | {0})
-        others, _, whole, covariance = self._from_others([*terms, len(TERMS)], scatter)
+        others, _, whole, errors = self._from_others([*sorted(chosen | {0}), len(TERMS)], scatter)
         spread = (others - whole).T @ (others - whole).conj()
-        covariance = covariance * max(
-            np.trace(np.linalg.solve(covariance, spread)).real / len(whole), 1
-        )
-        used = np.zeros(len(terms), complex)
-        used[np.isin(terms, list(chosen))] = self._from_others(
-            [*sorted(chosen), len(TERMS)], scatter
-        )[2][:-1]
+        factor = max(np.trace(np.linalg.solve(errors, spread)).real / len(whole), 1)
+        terms = sorted(chosen | set(range(len(LOW_ORDERS))))
+        used, is_used = np.zeros(len(terms), complex), np.isin(terms, list(chosen))
+        used[is_used] = self._from_others([*sorted(chosen), len(TERMS)], scatter)[2][:-1]
+        widths = np.where(is_used | np.equal(terms, 0), _LARGEST, _UNSEEN)
+        *_, whole, covariance = self._from_others([*terms, len(TERMS)], scatter, widths)
         unused = whole[:-1] - used
-        covariance = covariance[:-1, :-1] + np.outer(unused, unused.conj())
+        covariance = factor * covariance[:-1, :-1]
+        # What the unused terms would change counts too, as far as it stands out of their noise.
+        power = (unused.conj() @ np.linalg.solve(covariance, unused)).real
+        excess = max(1 - np.count_nonzero(used == 0) / max(power, 1e-30), 0)
+        covariance = covariance + excess * np.outer(unused, unused.conj())
         return Fit(terms, used, covariance, float(_SCATTERS[scatter]))
 
     def _score(self, state: tuple[frozenset[int], int]) -> float:
@@ -176,13 +179,15 @@ class _Evidence:
             self._scores[state] = misfit + widening + _PRICE * len(chosen)
         return self._scores[state]
 
-    def _from_others(self, at: list[int], scatter: int) -> tuple[Array, Array, Array, Array]:
+    def _from_others(
+        self, at: list[int], scatter: int, widths: Array | float = _LARGEST
+    ) -> tuple[Array, Array, Array, Array]:
         """The coefficients without each source; its products; those of all; their errors."""
         own = self._products[:, [*at, -2, -1]][:, :, [*at, -2, -1]]
         inverse = 1 / (own[:, -2, -2].real + _SCATTERS[scatter] ** -2)
         own = own - own[:, :, -2:-1] * own[:, -2:-1] * inverse[:, None, None]
         own = np.delete(np.delete(own, -2, 1), -2, 2) * self._trust[:, None, None]
-        total = own.sum(axis=0) + np.diag([*[_LARGEST**-2] * (len(at) - 1), _SHARED**-2, 0])
+        total = own.sum(axis=0) + np.diag([*np.ones(len(at) - 1) / widths**2, _SHARED**-2, 0])
         others = np.linalg.solve((total - own)[:, :-1, :-1], (total - own)[:, :-1, -1:])[..., 0]
         covariance = np.linalg.inv(total[:-1, :-1])
         return others, own, covariance @ total[:-1, -1], covariance

@@ -21,12 +21,12 @@ import distributed
 import numpy as np
 
 from polclean.engine import InMemory, Storage
-from polclean.engine.interface import Array
 from polclean.errors import PolcleanError
 from polclean.pipeline.execution import cluster
 from polclean.pipeline.execution.storage import FileStorage, kept, with_each
 from polclean.pipeline.measurements.crew import Crew, MakeImager
 from polclean.visibilities import Imager, Subband
+from polclean.visibilities.imaging import Prediction
 from polclean.visibilities.sparse import Sparse
 
 _T = TypeVar("_T")
@@ -106,7 +106,7 @@ class _RemoteImager:
 
     def __init__(self, run: Callable[..., Any], band: Subband) -> None:
         self._run, self._band = run, band
-        self._removed: list[Sparse] = []
+        self._removed: list[Any] = []
         self.gridding_seconds = 0.0
         self._call("")
 
@@ -116,8 +116,8 @@ class _RemoteImager:
     def keep_with(self, keep: Callable[[Any], Any]) -> None:
         """The worker keeps the samples."""
 
-    def remove(self, model: Array) -> None:
-        self._removed.append(Sparse.of(model))
+    def remove(self, model: Prediction) -> None:
+        self._removed.append(with_each(np.ndarray, Sparse.of, model))
 
     def _call(self, method: str, *arguments: Any, **keywords: Any) -> Any:
         call = method, with_each(np.ndarray, Sparse.of, arguments), keywords
@@ -155,7 +155,7 @@ class _Host(cluster.Packed):
             arguments = with_each(Sparse, Sparse.image, arguments)
             before = imager.gridding_seconds
             for model in removed[done:]:
-                imager.remove(model.image())
+                imager.remove(with_each(Sparse, Sparse.image, model))
             result = getattr(imager, method)(*arguments, **keywords) if method else None
             self._imagers[number] = imager, len(removed)
             self._storage.release()

@@ -142,7 +142,7 @@ class Visibilities(Measurement):
             yield result
             self._storage.release()
 
-    def regrid(self, removed: Callable[[Plane], Array] | None = None) -> None:
+    def regrid(self, removed: Callable[[Plane], Prediction] | None = None) -> None:
         """Make the dirty images again, from data that have changed or are to lose these models."""
 
         def make(plane: Plane) -> Residual:

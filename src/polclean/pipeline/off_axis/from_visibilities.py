@@ -17,6 +17,7 @@ from polclean.pipeline.inputs.input_set import Inputs, Plane
 from polclean.pipeline.major_cycles import Cycling, Group, run_major_cycles
 from polclean.pipeline.measurements.visibilities import Visibilities
 from polclean.pipeline.off_axis import leakage
+from polclean.visibilities.imaging import Prediction
 
 #: The first cycle goes no deeper than this part of the peak.
 _SHALLOW = 0.01
@@ -52,10 +53,11 @@ def remove_leakage(
         noise, depths = sky.noise if sky else 1.0, cycling.settings.faraday_range
         account = leakage.fit(inputs, image, noise, cleaned(), depths)
 
-    def leaked(plane: Plane) -> Array:
+    def leaked(plane: Plane) -> Prediction:
         seen = measurement.observation(plane)
         assert pattern and seen.frequency
-        return pattern.of(total(seen.frequency, seen.bandwidth), seen.frequency)
+        nothing = Prediction(np.zeros(allowed.shape, np.complex64))
+        return pattern.added_to(nothing, total(seen.frequency, seen.bandwidth), seen.frequency)
 
     if (pattern := leakage.pattern_of(inputs, account)) and account.get("terms") != 0:
         measurement.regrid(leaked)

@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from polclean.errors import InputError
 from polclean.images import Header
 from polclean.pipeline.inputs.sources import Reader, Source
 from polclean.telescopes.footprint import Footprint
+from polclean.visibilities.imaging import Leaked, Prediction
 
 #: Pixels that are worked on together.
 _TOGETHER = 1 << 16
@@ -34,6 +35,10 @@ class Pattern(ABC):
     def of(self, total: Array, hz: float) -> Array:
         """What an image of I leaks."""
         return np.nan_to_num(self._times(self.at, total, hz, np.complex64), copy=False)
+
+    def added_to(self, model: Prediction, total: Array, hz: float) -> Prediction:
+        """A model of P, with what an image of I leaks."""
+        return replace(model, image=model.image + self.of(total, hz))
 
     def error_of(self, total: Array, hz: float) -> Array:
         return np.abs(self._times(self.error_at, total, hz, np.float32))
@@ -61,14 +66,17 @@ class Terms:
     reference: float
 
     def at(self, y: Array, x: Array, hz: float) -> Array:
-        weights, ratio = self.footprint.beams_at(y, x, [hz]) ** 2, hz / self.reference
+        weights = self.footprint.beams_at(y, x, [hz]) ** 2
         weights /= np.maximum(weights.sum(axis=0), 1e-30)
         total = np.zeros((len(y), len(self.powers) + 1), complex)
-        for aim, weight in zip(self.footprint.aims, weights, strict=True):
+        for number, weight in enumerate(weights):
             at = np.flatnonzero(weight > 1e-4)
-            z = aim.offsets(y[at], x[at]) * (ratio / self.radius)
-            total[at] += weight[at, None] * terms.values(self.powers, z, math.log(ratio))
+            total[at] += weight[at, None] * self.in_pointing(number, y[at], x[at], hz)
         return total
+
+    def in_pointing(self, number: int, y: Array, x: Array, hz: float) -> Array:
+        z = self.footprint.aims[number].offsets(y, x) * (hz / self.reference / self.radius)
+        return terms.values(self.powers, z, math.log(hz / self.reference))
 
 
 @dataclass(frozen=True)
@@ -97,6 +105,14 @@ class Fitted(Pattern):
 
     def at(self, y: Array, x: Array, hz: float) -> Array:
         return self.terms.at(y, x, hz)[:, :-1] @ self.coefficients
+
+    def added_to(self, model: Prediction, total: Array, hz: float) -> Prediction:
+        if not self.terms.footprint.is_mosaic:
+            return super().added_to(model, total, hz)
+        return replace(model, leaked=Leaked(total, partial(self._in_pointing, hz)))
+
+    def _in_pointing(self, hz: float, number: int, y: Array, x: Array) -> Array:
+        return self.terms.in_pointing(number, y, x, hz)[:, :-1] @ self.coefficients
 
     def error_at(self, y: Array, x: Array, hz: float) -> Array:
         values, missed = np.split(self.terms.at(y, x, hz), [-1], axis=1)

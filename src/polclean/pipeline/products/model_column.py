@@ -1,6 +1,5 @@
 """From a run's model image to its measurement sets' model column."""
 
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -43,7 +42,7 @@ class _SavedSky:
         }
 
     def in_plane(self, index: int) -> dict[str, Prediction]:
-        """By Stokes parameter, with the primary beam and the leakage."""
+        """Of I, QU and V, with the primary beam and the leakage."""
         band, whole = self.selection.bands[index], {}
         channel, own = index, band.equivalent
         if self._inputs.working:
@@ -61,13 +60,8 @@ class _SavedSky:
                 )
             whole[plane.stokes] = Prediction(image, terms)
         if self._leakage and {"I", "QU"} <= whole.keys():
-            leaked = self._leakage.of(whole["I"].image, band.equivalent[0])
-            whole["QU"] = replace(whole["QU"], image=whole["QU"].image + leaked)
-        return {
-            name: Prediction(part(one.image), [replace(t, image=part(t.image)) for t in one.terms])
-            for stokes, one in whole.items()
-            for name, part in zip(stokes, (np.real, np.imag), strict=False)
-        }
+            whole["QU"] = self._leakage.added_to(whole["QU"], whole["I"].image, band.equivalent[0])
+        return whole
 
 
 def save_model_of(

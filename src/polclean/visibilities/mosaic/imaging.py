@@ -202,9 +202,9 @@ class MosaicImager:
             for part in sorted(set.intersection(*(set(own) for _, own in found)))
         }
 
-    def remove(self, model: Array) -> None:
-        for patch, imager in self._with_imagers(self._patches(model.shape)):
-            imager.remove(patch.cut(model, patch.share))
+    def remove(self, whole: Prediction) -> None:
+        for patch, imager in self._with_imagers(self._patches(whole.image.shape)):
+            imager.remove(Prediction(patch.image_of(whole)))
 
     def _measured_scales(self) -> dict[int, float]:
         """Files scale their weights as they please. Without noise to go by, those have to do."""

@@ -38,13 +38,21 @@ class Patch:
         out[self.inner] = image[self.window] * factor
         return out
 
+    def image_of(self, whole: Prediction) -> Array:
+        out = self.cut(whole.image, self.share)
+        if leaked := whole.leaked:
+            y, x = np.nonzero(total := leaked.total[self.window] * self.share)
+            part = leaked.part(self.number, y + self.window[0].start, x + self.window[1].start)
+            out[self.inner][y, x] += total[y, x] * part
+        return out
+
 
 class Patches:
     """Those of one plane, on an image of any shape that has the layout's centre."""
 
     def __init__(self, layout: Layout, shape: tuple[int, int], hz: Frequencies) -> None:
         assert layout.footprint and layout.patch
-        self._hz, self._footprint = hz, layout.footprint.on(shape)
+        self._layout, self._footprint = layout, layout.footprint.on(shape)
         beams, self._patches = list(self._footprint.beams(hz)), []
         gain = self._footprint.gain(hz, beams)
         grown = np.floor_divide(shape, 2) - np.floor_divide(layout.grid.shape, 2)
@@ -85,46 +93,41 @@ class Patches:
 
         Within the plane, a share is a straight line in frequency.
         """
-        changes = np.ptp(channels) > _NARROW * channels[0]
-        along = (channels - channels.mean()) / (channels.std() or 1)
-        y, x = np.nonzero(whole.image) if changes else np.empty((2, 0), np.intp)
-        slopes = self._slopes(y, x, channels)
-        if whole.points:
-            rows, columns = whole.points.places.T
-            of_points = self._shares(rows, columns, self._hz), self._slopes(rows, columns, channels)
+        along, ends = (channels - channels.mean()) / (channels.std() or 1), []
+        if np.ptp(channels) > _NARROW * channels[0]:
+            hz, shape = (
+                channels.mean() + channels.std() * np.array([[-1], [1]]),
+                self._footprint.shape,
+            )
+            ends = [list(Patches(self._layout, shape, one.tolist())) for one in hz]
 
         def view(patch: Patch) -> Prediction:
             terms = [replace(one, image=patch.cut(one.image, patch.share)) for one in whole.terms]
-            if (at := slopes[patch.number] != 0).any():
-                factor = np.zeros(whole.image.shape, np.float32)
-                factor[y[at], x[at]] = slopes[patch.number, at]
-                terms.append(Term(patch.cut(whole.image, factor[patch.window]), channels, along))
-            points = whole.points
-            if points:
-                share, slope = (one[patch.number] for one in of_points)
-                points = _on_patch(points, patch, share + np.outer(along, slope))
-            return Prediction(patch.cut(whole.image, patch.share), terms, points, whole.accuracy)
+            slope = np.zeros_like(patch.share)
+            if ends:
+                slope = (ends[1][patch.number].share - ends[0][patch.number].share) / 2
+                terms.append(Term(patch.cut(whole.image, slope), channels, along))
+            points = whole.points and _on_patch(whole.points, patch, slope, along)
+            return Prediction(patch.image_of(whole), terms, points, whole.accuracy)
 
         return view
 
-    def _shares(self, y: Array, x: Array, hz: Frequencies) -> Array:
-        """[pointing, place]."""
-        footprint = self._footprint
-        return footprint.beams_at(y, x, hz) / np.maximum(footprint.gain_at(y, x, hz), 1e-30)
 
-    def _slopes(self, y: Array, x: Array, channels: Array) -> Array:
-        """The change of the shares over the rms of these frequencies."""
-        low, high = (self._shares(y, x, [channels.mean() + s * channels.std()]) for s in (-1, 1))
-        return (high - low) / 2
+def _on_patch(points: Points, patch: Patch, slope: Array, along: Array) -> Points | None:
+    from scipy.ndimage import map_coordinates
 
-
-def _on_patch(points: Points, patch: Patch, shares: Array) -> Points | None:
-    at = shares.any(axis=0)
-    step = [inner.start - own.start for own, inner in zip(patch.window, patch.inner, strict=True)]
-    places, corners = points.places[at] + step, points.corners[at] + step
-    fluxes = (points.fluxes * shares)[:, at]
-    return (
-        Points(places, corners, points.profiles[at], points.frequencies, fluxes)
-        if at.any()
-        else None
+    first, inner = ([one.start for one in window] for window in (patch.window, patch.inner))
+    places, step = points.places - first, np.subtract(inner, first)
+    if not (at := ((places > -0.5) & (places + 0.5 < patch.share.shape)).all(axis=1)).any():
+        return None
+    share, change = (
+        map_coordinates(one, places[at].T, order=1, mode="nearest") for one in (patch.share, slope)
+    )
+    fluxes = points.fluxes[:, at] * (share + np.outer(along, change))
+    return Points(
+        points.places[at] + step,
+        points.corners[at] + step,
+        points.profiles[at],
+        points.frequencies,
+        fluxes,
     )

@@ -41,7 +41,7 @@ from polclean.visibilities.rows import CHUNK, Array
 from polclean.visibilities.selection import Part, Selection, is_sound
 from polclean.visibilities.stokes import from_sky, replace_stokes
 
-#: Gives a plane's models by Stokes parameter, from its index in the selection's bands.
+#: Gives a plane's models of I, QU and V, from its index in the selection's bands.
 Models = Callable[[int], Mapping[str, Prediction]]
 #: By field number: the "stokes" that are written, and by DATA_DESC_ID a bit mask of "channels".
 _Extents = dict[str, dict]
@@ -106,7 +106,7 @@ def save_model(
     gridder, bands = Gridder(layout.patch or layout.grid, threads), selection.bands
     most = room(layout.grid, memory)
     warnings: list[str] = []
-    stokes = {name for index in range(len(bands)) for name in models(index)}
+    stokes = {name for index in range(len(bands)) for name in "".join(models(index))}
     for number, part in enumerate(selection.parts):
         if not part.fields:
             continue
@@ -343,13 +343,15 @@ def _visibilities(
     # One such w would take more planes than all the rest. It was not imaged, and gets zero.
     too_steep = gridder.grid.aliases(uvw * [0, 0, 1], hz)
     predict = partial(gridder.predict, uvw, hz, wanted=None if too_steep is None else ~too_steep)
-    found = {name: predict(one.image) for name, one in model.items()}
-    for name, one in model.items():
-        for term in one.terms:
-            own = term.accuracy(one.image, SINGLE_ACCURACY)
-            found[name] += predict(term.image, own) * term.at(hz)
-        if factors is not None:
-            found[name] *= factors.conj()
+    found = {}
+    for stokes, one in model.items():
+        for name, part in zip(stokes, (np.real, np.imag), strict=False):
+            found[name] = predict(part(one.image))
+            for term in one.terms:
+                own = term.accuracy(one.image, SINGLE_ACCURACY)
+                found[name] += predict(part(term.image), own) * term.at(hz)
+            if factors is not None:
+                found[name] *= factors.conj()
     return found
 
 
