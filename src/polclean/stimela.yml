@@ -23,8 +23,13 @@ cabs:
         info: 'The column of a measurement set that is imaged. Default: CORRECTED_DATA if it exists, else
           DATA.'
       field:
-        dtype: str
-        info: 'The field''s name, or its number as polclean info lists it. Default: the only one.'
+        dtype: Union[str, int, List[str], List[int]]
+        info: 'The field''s name, or its number as polclean info lists it. For a mosaic: several with
+          commas, a range such as 3-9, or all. Default: the only one.'
+      centre:
+        dtype: Union[str, int, List[str], List[int]]
+        info: 'The image''s centre, in the frame of the data: 10:00:30,-30:15:00 or 150.125deg,-30.25deg.
+          Default: the phase centre, or the mean of the pointings.'
       spw:
         dtype: Union[str, int, List[str], List[int]]
         info: 'Spectral windows or IFs, counted from 0, such as 0,4-7. Default: all.'
@@ -227,7 +232,8 @@ cabs:
         - flat-noise
       pb_limit:
         dtype: float
-        info: Search only where the primary beam is above this. Without pb, the prefix's own is used.
+        info: Search and correct only where the primary beam is above this. With 0, a model of the beam
+          corrects down to 0.1.
       out:
         dtype: str
         info: The prefix of the products.
@@ -267,10 +273,19 @@ cabs:
       pbcor:
         dtype: bool
         info: 'Divide the restored images, the maps and the export by the primary beam: pb, or else tclean''s
-          own or a MIRIAD mosaic''s.'
+          own, a MIRIAD mosaic''s or the telescope''s. A mosaic from vis always is.'
         policies:
           key_value: false
           explicit_false: --no-pbcor
+      beam_model:
+        dtype: str
+        info: 'The primary beam of pbcor and of mosaics: auto for the telescope that the input names;
+          MeerKAT, VLA, ATCA, ALMA, ACA, GMRT, WSRT, ASKAP or VLBI; or GAUS(FWHM in arcsec). Default:
+          auto.'
+      leakage:
+        dtype: Union[str, int, List[str], List[int]]
+        info: 'Take out the off-axis leakage of I into P: none; fit, from the field''s own sources; or
+          its part of I, as two images Q,U or one with both. It adds I to stokes. Default: none.'
       total_intensity:
         dtype: URI
         info: 'A cleaned Stokes I image for the fraction, at the restoring beam. It is corrected for the

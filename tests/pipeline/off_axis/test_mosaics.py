@@ -94,13 +94,18 @@ def test_a_cube_is_a_mosaic_in_each_channel_and_the_image_is_chosen_to_hold_it(t
     assert flux == pytest.approx(total(SKY, HZ[8]).sum(), rel=0.02)
 
 
-def test_sources_beyond_a_small_image_are_taken_out_of_each_pointing(tmp_path):
-    vis = files(tmp_path, hz=HZ[8] + 1e6 * np.arange(2))
+def test_a_source_beyond_a_small_image_is_taken_out_of_each_pointing(tmp_path):
+    offsets = np.maximum(abs(SKY.y - 64), abs(SKY.x - 64))
+    sky, hz = SKY[(offsets < 28) | (offsets == offsets.max())], HZ[8] + 1e6 * np.arange(2)
+    inside = sky[np.maximum(abs(sky.y - 64), abs(sky.x - 64)) < 28]
+    vis = [
+        saved(tmp_path / f"{n}.uvfits", observe(sky, aim, seed=n, hz=hz), aim)
+        for n, aim in enumerate(AIMS)
+    ]
     run = Run(tmp_path / "a", vis=vis, size=64, stokes="IQU", **CENTRE)
-    inside = SKY[(abs(SKY.y - 64) < 28) & (abs(SKY.x - 64) < 28)]
     assert "outlier" in run.summary["planes"][0]
     found = run["image"][0, inside.y - 32, inside.x - 32]
-    np.testing.assert_allclose(found, total(inside, HZ[8]), rtol=0.03)
+    np.testing.assert_allclose(found, total(inside, HZ[8]), rtol=0.01)
 
 
 def test_a_field_whose_beam_meets_no_other_is_refused(tmp_path):
