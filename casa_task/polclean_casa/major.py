@@ -54,6 +54,10 @@ class MajorCycles:
         if not values["image"]:
             raise InputError("No imagename is given. It is the prefix of the products.")
         request = Request.of(values | {"fit_beam": bool(values["fit_beam"])})
+        given = request.settings
+        is_open = given.full and given.faraday is None and not given.against_spectra
+        if is_open and values["specmode"] not in ("mfs", "cont"):
+            request = request.with_settings(faraday=True)
         self._chooses_beam = values["fit_beam"] is None and "psfcutoff" not in values.get(
             "others", {}
         )

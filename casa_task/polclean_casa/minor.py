@@ -11,6 +11,7 @@ from polclean.errors import InputError
 from polclean.images import is_image
 from polclean.pipeline import Staging, find_inputs, read_summary, run_with
 from polclean.pipeline.execution.identity import Identity
+from polclean.pipeline.full import as_allowed
 from polclean.pipeline.products import overwriting, writing
 from polclean.pipeline.products.records import Finished, strict
 from polclean.pipeline.products.staging import remove
@@ -51,7 +52,8 @@ class MinorCycle:
 
     def _prepare(self) -> None:
         request = self._request
-        self._settings = settings = request.going_on()
+        settings, self.left_out = as_allowed(request.going_on())
+        self._settings = settings
         self.inputs = find_inputs(settings)
         self._names = _as_casa_names(writing.product_names(settings, self.inputs))
         if request.in_place and writing.product_format(settings, self.inputs) != (
@@ -88,6 +90,8 @@ class MinorCycle:
     ) -> Outcome:
         """Run, and commit. `amend` edits the summary; `dirty` is the report's first picture."""
         request, staged = self._request, self._staged()
+        for line in self.left_out:
+            self._log(logging.INFO, line)
         try:
             if summary := self._done_already(staged):
                 self._log(logging.INFO, f"Nothing to resume: {self._prefix}.* are this call's.")

@@ -44,8 +44,10 @@ class Request:
         image, out = keywords["image"], keywords.get("out") or keywords["image"]
         if out.endswith(("/", os.sep)) or Path(out).name in ("", ".."):
             raise InputError(f"{out} ends as a folder does. Give a prefix, such as {Path(out)}.")
+        # A task is given all its parameters, so only those off their defaults are the user's own.
+        own = {k: v for k, v in keywords.items() if v != CommandSettings.declaration(k).default}
         return cls(
-            with_absolute_paths(CommandSettings(**keywords | {"out": out})),  # type: ignore[arg-type]
+            with_absolute_paths(CommandSettings.from_keywords(own | {"out": out})),
             in_place=bool(image) and os.path.realpath(image) == os.path.realpath(out),
             masks=values["mask"] or (),
             input_is_residual=values.get("input_is_residual"),

@@ -22,7 +22,7 @@ _DTYPES = {"flux": "Union[float, str]", "floats": "List[float]", "path": "URI"}
 _DTYPES["paths"] = "Union[URI, List[URI]]"
 _WITH_PARTS = "Union[str, int, List[str], List[int]]"
 #: Paths that may also be a prefix or a region, and so need not exist.
-_NOT_FILES = ("image", "out", "mask", "start_model")
+_NOT_FILES = ("image", "out", "mask", "start_model", "apertures")
 
 #: Each output's key in the summary's products, and what it is. Inputs are named `image`, `mask`
 #: and `psf`, so outputs cannot be.

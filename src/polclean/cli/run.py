@@ -14,7 +14,7 @@ _USAGE = """\
        %(prog)s --q Q --u U --psf PSF --out OUT [options]"""
 
 _MOST_USED = (
-    *("vis", "image", "q", "u", "psf", "out", "size", "cell"),
+    *("vis", "image", "q", "u", "psf", "out", "full", "size", "cell"),
     *("stokes", "nsigma", "threshold", "maps", "report", "overwrite"),
 )
 

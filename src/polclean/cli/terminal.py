@@ -151,7 +151,8 @@ def _point(state: "RunProgress") -> str:
         return f"{state.stage.name}, {min(state.stage.done or 0, 1):.0%}"
     assert state.point
     peak, threshold = format_flux(state.point.peak), format_flux(state.point.threshold)
-    return f"{state.point.iterations} iterations, peak {peak}, threshold {threshold}"
+    count = state.point.iterations
+    return f"{count} iteration{'s' * (count != 1)}, peak {peak}, threshold {threshold}"
 
 
 def closing_lines(summary: dict[str, Any], width: float = math.inf) -> Iterator[str]:
@@ -173,7 +174,11 @@ def closing_lines(summary: dict[str, Any], width: float = math.inf) -> Iterator[
         if plane["instrumental_direction_deg"] is not None and len(planes) <= 3:
             angle = plane["instrumental_direction_deg"]
             yield f"The noise's major axis is at {angle:.1f} deg in the Q-U plane."
-    if summary["inputs"]["mosaic"] and summary["settings"]["threshold"]:
+    if (
+        summary["inputs"]["mosaic"]
+        and summary["settings"]["threshold"]
+        and "vis" not in summary["inputs"]
+    ):
         yield "The threshold given holds at the mosaic's noisiest pixel; the table is for its best."
     out = Path(summary["settings"]["out"])
     names = (Path(path).name.removeprefix(out.name) for path in summary["products"].values())

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from polclean.diagnostics.figures import maps, plotting
 from polclean.diagnostics.figures.maps import View
 from polclean.diagnostics.figures.sky_axes import sky_figure
-from polclean.diagnostics.report.paper import Scene
+from polclean.diagnostics.report.scenes import plane_scene
 from polclean.diagnostics.report.saved_run import FinishedRun
 from polclean.diagnostics.rotation_test.measures import beam_fwhm
 from polclean.diagnostics.suite import model_error
@@ -44,7 +44,7 @@ def draw_beside_truth(out: Path, true_sky: str, picture: Path) -> Errors:
 def _picture(run: FinishedRun, sky: Array) -> tuple[Figure, Errors]:
     """Return dirty, restored and true |P| side by side, and the errors."""
     record, header = run.polarised(None), run.header
-    scene = Scene.read(run, record, FigureSettings())
+    scene = plane_scene(run, record, FigureSettings())
     beam, window = scene.beam, scene.intensity.window
     in_pixels = beams.to_pixels(beam, header)
     restored, truth = run.read("image", record), restore(sky, 0 * sky, in_pixels)

@@ -17,7 +17,7 @@ from polclean.images.formats import (
 from polclean.images.grid import cell_difference, grid_difference
 from polclean.images.header import Header
 from polclean.images.mosaics import MosaicPointing, mosaic_gain, mosaic_noise, read_pointings
-from polclean.images.regions import region_mask
+from polclean.images.regions import region_mask, region_masks
 from polclean.images.text_files import read_frequencies
 
 __all__ = [
@@ -39,4 +39,5 @@ __all__ = [
     "read_frequencies",
     "read_pointings",
     "region_mask",
+    "region_masks",
 ]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from polclean.pipeline.products.summary import kind_of
+from polclean.pipeline.products.summary import ABOVE_THRESHOLD, is_above_threshold, kind_of
 from polclean.settings.quantities import format_flux
 
 if TYPE_CHECKING:
@@ -46,6 +46,8 @@ class Reporter:
         self._done = self._planes = 0
         self._is_cube = self._is_joined = False
         self._said: set[str] = set()
+        #: Joined channels end together, so each Stokes parameter gets one line.
+        self._joined: set[str] = set()
         #: The warnings that concern the whole run.
         self.warnings: list[str] = []
 
@@ -75,8 +77,12 @@ class Reporter:
         name = (
             f"Channel {record['channel']} {record['stokes']}" if self._is_cube else record["stokes"]
         )
-        if not earlier:
-            self.say(f"{name}: {_outcome(record)}")
+        if not (self._is_joined and self._is_cube and record["stop_reason"] != "blank"):
+            if not earlier:
+                self.say(f"{name}: {_outcome(record)}")
+        elif not earlier and record["stokes"] not in self._joined:
+            self._joined.add(record["stokes"])
+            self.say(f"{record['stokes']}, all channels: {_outcome(record, is_of_all=True)}")
         for warning in record["warnings"]:
             if (kind := kind_of(warning)) not in self._said or record["error"]:
                 self._said.add(kind)
@@ -84,13 +90,15 @@ class Reporter:
         self.advance(None)
 
 
-def _outcome(record: dict[str, Any]) -> str:
+def _outcome(record: dict[str, Any], is_of_all: bool = False) -> str:
     if record["stop_reason"] == "blank":
         return "failed" if record["error"] else "blank"
     count, cycles = record["iterations"], record.get("major_cycles")
     major = f" in {cycles} major cycle{'s' * (cycles != 1)}" if cycles else ""
+    peak, threshold = record["peak_residual_jy"], record["threshold_jy"]
+    levels = f"threshold {format_flux(threshold)}"
+    levels += f", σ {format_flux(record['noise_jy'])}" * (not is_of_all)
     return (
         f"stopped on {record['stop_reason']} after {count} iteration{'s' * (count != 1)} of "
-        f"{record['choice'].get('algorithm')}{major}, at {format_flux(record['peak_residual_jy'])} "
-        f"(threshold {format_flux(record['threshold_jy'])}, σ {format_flux(record['noise_jy'])})"
-    )
+        f"{record['choice'].get('algorithm')}{major}, at {format_flux(peak)} ({levels})"
+    ) + f". {ABOVE_THRESHOLD}" * is_above_threshold(record)

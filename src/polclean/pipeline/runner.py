@@ -10,11 +10,13 @@ from polclean import __version__, engine
 from polclean.engine.array_checks import is_blank
 from polclean.errors import InputError, PolcleanError
 from polclean.pipeline import beams, deprecated
+from polclean.pipeline.catalogue.sampling import check_apertures
 from polclean.pipeline.execution import resources
 from polclean.pipeline.execution.checkpoints import Checkpoints
 from polclean.pipeline.execution.dispatch import Execution, tasks_of
 from polclean.pipeline.execution.identity import Identity
 from polclean.pipeline.execution.job import Job
+from polclean.pipeline.full import as_allowed
 from polclean.pipeline.inputs.finding import find_inputs
 from polclean.pipeline.inputs.input_set import Inputs, Plane
 from polclean.pipeline.inputs.paths import with_absolute_paths
@@ -49,6 +51,7 @@ def run_with(
     try:
         reporter = Reporter(progress, log, settings.quiet)
         inputs: Inputs
+        settings, notes = as_allowed(settings)
         if isinstance(settings, RunSettings) and settings.vis:
             settings, inputs = find_visibilities(
                 with_absolute_paths(settings),
@@ -57,6 +60,7 @@ def run_with(
             )
         else:
             inputs = find_inputs(settings := with_absolute_paths(Settings.from_settings(settings)))
+        inputs = replace(inputs, left_out=tuple(notes))
         return _Cleaning(settings, inputs, reporter, orders, on_plane).execute()
     except (MemoryError, OSError) as error:
         if isinstance(error, MemoryError) or error.errno == errno.ENOMEM:
@@ -161,6 +165,7 @@ class _Cleaning:
             has_one_beam = isinstance(self.inputs, VisibilityInputs) and not targets.image
             writing.check_primary_beam(observations)
             leakage.check(self.inputs)
+            check_apertures(self.settings.apertures, self.inputs.header)
             warnings += total_intensity.check(observations, targets)
             settings = replace(self.settings, threads=shares.threads)
             if isinstance(self.inputs, VisibilityInputs) and self.inputs.working:
@@ -222,7 +227,7 @@ class _Cleaning:
             f"polclean {__version__}: {self.settings.stokes} of {self.inputs.name}, "
             f"{nx} × {ny} pixels" + f", {channels}" * self.is_cube
         )
-        for line in self.inputs.news():
+        for line in (*self.inputs.news(), *self.inputs.left_out):
             self.reporter.say(line)
         for warning in (*self.inputs.warnings, *warnings, *self.resources.warnings):
             self.reporter.warn(warning)

@@ -92,7 +92,13 @@ class ParameterSet:
         """Build from users' keywords. A misspelt one is an InputError."""
         for name in sorted(keywords.keys() - cls.parameters().keys()):
             cls.declaration(name)
-        return cls(**keywords)
+        implied = {k: v for k, v in cls.implied_by(keywords).items() if k in cls.parameters()}
+        return cls(**{**keywords, **{k: v for k, v in implied.items() if keywords.get(k) is None}})
+
+    @classmethod
+    def implied_by(cls, keywords: Mapping[str, object]) -> dict[str, object]:
+        """The values that these keywords give to parameters which they leave open."""
+        return {}
 
     @classmethod
     def from_settings(cls: type[_T], other: "ParameterSet") -> _T:

@@ -51,6 +51,15 @@ class SimulationSettings(ParameterSet):
         within="[0.05, 100]",
         unset="none",
     )
+    leakage: float | None = parameter(
+        None,
+        "float",
+        "With spectra: observe through the telescope's own primary beam, which leaks this part of "
+        "I into P at its half-power point.",
+        "sky",
+        within="[0, 0.2]",
+        unset="no such beam",
+    )
     seed: int = parameter(0, "int", "Chooses the sky and the noise.", "sky", within="[0, 1e15]")
     telescope: str = parameter(
         "atca",
@@ -225,7 +234,7 @@ class FigureSettings(ParameterSet):
         "The channel of a cube that is shown in full, counted from 0.",
         "report",
         within="[0, 1e9]",
-        unset="the one with the highest signal to noise",
+        unset="the whole band if it has RM maps, else the one with the highest signal to noise",
     )
     window: tuple[float, ...] | None = parameter(
         None,
@@ -253,7 +262,14 @@ class FigureSettings(ParameterSet):
         "What the vectors show.",
         "figure",
         choices=Settings.declaration("vector_field").choices,
-        unset="the run's",
+        unset="magnetic if they are derotated, else the run's",
+    )
+    colour: str = parameter(
+        "poli",
+        "str",
+        "What the figure of a wide band has in colour: |P|, the RM, the fraction or the index.",
+        "figure",
+        choices=("poli", "rm", "fraction", "alpha"),
     )
 
 

@@ -123,6 +123,14 @@ def format_flux(janskys: float | None) -> str:
     return f"{janskys:.3g} Jy"
 
 
+def format_measured(value: float, error: float) -> str:
+    """Write "10.81 ± 0.03", with two figures of the error. A value that is not known is "-"."""
+    if not (math.isfinite(value) and math.isfinite(error)):
+        return "-"
+    digits = min(max(1 - math.floor(math.log10(error or 1)), 0), 9)
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
 def format_angle(degrees: float) -> str:
     """Write a small angle with four figures, in a unit that `parse_angle` reads."""
     unit = next((u for u in ("deg", "arcsec", "mas") if abs(degrees) >= _DEGREES[u]), "uas")

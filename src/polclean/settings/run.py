@@ -1,6 +1,6 @@
 """The parameters of a run on files: what is cleaned, and where the products go."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +27,7 @@ LEAKAGE_WORDS = ("none", "fit")
 #: For a run that restores nothing, such as a minor cycle between major ones.
 WITHOUT_MAPS: dict[str, Any] = dict.fromkeys(
     ("maps", "pbcor", "total_intensity", "blank_nsigma", "vector_field", "vector_channel")
-) | dict.fromkeys(("faraday_cube", "beam_model", "leakage"))
+) | dict.fromkeys(("faraday_cube", "beam_model", "leakage", "catalogue", "apertures", "full"))
 
 
 def _words(text: str | None) -> list[str]:
@@ -183,6 +183,25 @@ class Settings(CleanSettings):
         "maps",
         has_parts=True,
     )
+    catalogue: bool = parameter(
+        False,
+        "bool",
+        "Write a table of the sources (RMTable), and their spectra (PolSpectra).",
+        "maps",
+    )
+    apertures: str | None = parameter(
+        None,
+        "path",
+        "Write the same sums for each region of this CRTF or DS9 file or string.",
+        "maps",
+    )
+    full: bool = parameter(
+        False,
+        "bool",
+        "All that the input allows: Stokes I, pbcor, leakage=fit, maps=all, catalogue, report, and "
+        "faraday for a cube. Your own options win.",
+        "output",
+    )
     total_intensity: str | None = parameter(
         None,
         "path",
@@ -272,6 +291,17 @@ class Settings(CleanSettings):
         within="(0, 1e9]",
         unset="what the machine, container and batch job allow",
     )
+
+    @classmethod
+    def implied_by(cls, keywords: Mapping[str, object]) -> dict[str, object]:
+        if not cls.declaration("full").convert(keywords.get("full")):
+            return {}
+        wanted: dict[str, object] = dict.fromkeys(("pbcor", "catalogue", "report"), True)
+        if "I" in str(keywords.get("stokes") or "I").upper() and not keywords.get(
+            "total_intensity"
+        ):
+            wanted |= {"stokes": "IQU", "leakage": "fit"}
+        return wanted | {"maps": "all"}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -365,6 +395,8 @@ class Settings(CleanSettings):
                     ("maps", self.wanted_maps),
                     ("pbcor", self.pbcor),
                     ("leakage", self.corrects_leakage),
+                    ("catalogue", self.catalogue),
+                    ("apertures", self.apertures),
                     ("faraday_cube", self.faraday_cube),
                 )
             ),

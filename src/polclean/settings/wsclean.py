@@ -1,5 +1,6 @@
 """The parameters of `polclean wsclean`. What is imaged, and how, is in WSClean's own arguments."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,9 @@ class WscleanSettings(CleanSettings):
     )
     beam_model: str = _as_in_run("beam_model")
     leakage: str = _as_in_run("leakage")
+    catalogue: bool = _as_in_run("catalogue")
+    apertures: str | None = _as_in_run("apertures")
+    full: bool = _as_in_run("full")
     total_intensity: str | None = _as_in_run("total_intensity")
     blank_nsigma: float = _as_in_run("blank_nsigma")
     vector_field: str = _as_in_run("vector_field")
@@ -44,3 +48,7 @@ class WscleanSettings(CleanSettings):
     quiet: bool = parameter(
         False, "bool", "Add nothing to WSClean's output but warnings and errors.", "output"
     )
+
+    @classmethod
+    def implied_by(cls, keywords: Mapping[str, object]) -> dict[str, object]:
+        return Settings.implied_by(keywords)

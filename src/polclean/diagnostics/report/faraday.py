@@ -30,7 +30,7 @@ from polclean.errors import InputError
 from polclean.images import Beam
 from polclean.pipeline import beams
 from polclean.pipeline.products.band_maps import MAPS
-from polclean.settings.quantities import format_flux
+from polclean.settings.quantities import format_flux, format_measured
 
 _SOURCES = 4
 #: A source's spectrum is drawn this many widths of the RMSF to either side of its peak.
@@ -112,13 +112,16 @@ def section(run: FinishedRun) -> list[Block]:
         "Detected": f"{count:,} pixels, above {level:.1f}σ",
         "Beam of the maps": beams.describe(beam),
     }
+    numbered = [] if "catalogue" in run.summary else pixels
     caption = "The highest peak of each Faraday spectrum. Grey pixels have no detection."
     blocks: list[Block] = [
         Table.of(facts),
-        Picture("rm-map", to_png(_rm_map(run, images, beam, pixels)), caption),
+        Picture("rm-map", to_png(_rm_map(run, images, beam, numbered)), caption),
         Picture("rmsf", to_png(_rmsf(rmsf, account["resolution_rad_m2"])), "The RMSF."),
     ]
     if not pixels:
+        return blocks
+    if "catalogue" in run.summary:  # That has the sources, and their spectra.
         return blocks
     if run.header.nchan == 1:  # The working planes of a wide band are not kept.
         return [*blocks, _table(images, pixels)]
@@ -215,7 +218,6 @@ def _table(images: dict[str, Array], pixels: list[tuple[int, int]]) -> Table:
     rows = []
     for number, at in enumerate(pixels, 1):
         rm, error, peak, angle, angle_error = (float(images[key][at]) for key in MAPS)
-        digits = max(1 - math.floor(math.log10(error or 1)), 0)
-        measured = f"{rm:.{digits}f} ± {error:.{digits}f}", f"{angle:.1f} ± {angle_error:.1f}"
+        measured = format_measured(rm, error), format_measured(angle, angle_error)
         rows.append([str(number), f"{at[1]}, {at[0]}", format_flux(peak), *measured])
     return Table(rows, ["Source", "Pixel x, y", "Peak", "RM (rad/m²)", "Angle at λ = 0 (degrees)"])

@@ -1,48 +1,28 @@
-"""The figure that papers print: |P| in colour, Stokes I in contours, and vectors."""
+"""The figure that papers print, of a finished run."""
 
-import math
+import contextlib
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-import numpy as np
-from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from polclean.diagnostics.figures import maps, plotting
-from polclean.diagnostics.figures.maps import View, Window
-from polclean.diagnostics.figures.sky_axes import sky_figure
+from polclean.diagnostics.figures import plotting
 from polclean.diagnostics.outputs import staged
 from polclean.diagnostics.report.saved_run import FinishedRun, Record
-from polclean.engine.interface import Array
+from polclean.diagnostics.report.scenes import Scene, band_scene, plane_scene
 from polclean.errors import InputError
-from polclean.images import Beam, Header
-from polclean.pipeline import beams
-from polclean.pipeline.products import vectors
-from polclean.pipeline.products.estimators import Polarisation, noise_of_total
-from polclean.pipeline.products.maps import covariance_of, smoothing_factor
 from polclean.settings.diagnostics import FigureSettings
-
-_VECTORS_ACROSS = 52
-_MOST_PIXELS = 1024
-_MOST_CONTOURS = 10
-#: The highest fraction that synchrotron emission has.
-_MOST_POLARISED = 0.75
-#: From pale to dark red, so that black lines show on all of it.
-_COLOURS = ListedColormap(matplotlib.colormaps["YlOrRd"](np.linspace(0.03, 0.9, 256)))
 
 
 def paper_figure(out: str | os.PathLike[str], **keywords: Any) -> Figure:
     """Return the matplotlib figure of the run with this `out`. Its axes are `figure.axes[0]`.
 
-    The keywords are channel, window, total_intensity, blank_nsigma and vector_field.
+    The keywords are channel, window, total_intensity, blank_nsigma, vector_field and colour.
     """
     settings = FigureSettings.from_keywords(keywords)
     with FinishedRun(out) as run, plotting.style():
-        return Scene.read(run, run.polarised(settings.channel), settings).draw()
+        return scene_of(run, run.polarised(settings.channel), settings).draw()
 
 
 def write_figure(
@@ -63,169 +43,16 @@ def write_figure(
     return path
 
 
-@dataclass
-class Scene:
-    """All that the figure shows."""
-
-    header: Header
-    title: str
-    beam: Beam
-    #: The debiased |P|, with NaN away from what is detected.
-    intensity: View
-    is_corrected: bool
-    nsigma: float
-    field: str
-    #: [vector, end, (x, y)], in pixels.
-    lines: Array
-    total: View | None
-    #: The contours of Stokes I in Jy/beam, of which the first is negative.
-    levels: Array
-    #: Whether islands of P are left out, for want of Stokes I.
-    is_pruned: bool = False
-
-    @classmethod
-    def read(cls, run: FinishedRun, record: Record, given: FigureSettings) -> "Scene":
-        beam, header = beams.from_record(record.get("restoring_beam")), run.header_of(record)
-        if not (beam and run.has_restored and record["noise_jy"]):
-            why = "is blank" if run.has_restored else "was not restored"
-            raise InputError(
-                f"Channel {record['channel']} of {run.out} {why}, so it has no figure."
-            )
-        nsigma, field = (run.choice(given, name) for name in ("blank_nsigma", "vector_field"))
-        image = run.read("image", record)
-        relative = run.relative_noise(record)
-        sigma = record["noise_jy"] * smoothing_factor(record) * relative
-        polarisation = Polarisation.of(image, sigma, covariance_of(record))
-        above = vectors.detected(polarisation.significance, nsigma, run.searched(record))
-        intensity = np.where(above | (not above.any()), polarisation.debiased, np.nan)
-        if is_corrected := run.is_corrected:
-            with np.errstate(all="ignore"):
-                intensity *= np.abs(run.read("image", record, corrected=True)) / np.abs(image)
-            above &= np.isfinite(intensity)
-        total, levels, emission, count = None, np.empty(0), above, above.sum()
-        if found := run.total_intensity(record, given.total_intensity):
-            total, its_sigma, searched = found
-            its_sigma = its_sigma or noise_of_total(total / relative)
-            lowest = vectors.source_nsigma(header.shape) * its_sigma
-            levels = _levels(lowest, float(np.fmax.reduce(total, axis=None)))
-            if lowest:  # The window takes in what reaches the second contour.
-                level = total / (its_sigma * relative)
-                most = (np.maximum(total, 0) + 3 * its_sigma * relative) * _MOST_POLARISED
-                shown, framed = _beside_total(above, np.abs(image), most, total > lowest)
-                intensity[above & ~shown], above = np.nan, shown
-                emission = framed | vectors.detected(level, 2 * lowest / its_sigma, searched)
-        width = beams.to_pixels(beam, header).fwhm
-        window = _window(given.window, header) or maps.window_around(
-            emission, max(48, round(4 * width[0])), spare=0.005, aspect=0.6
+def scene_of(run: FinishedRun, record: Record, given: FigureSettings) -> Scene:
+    """The whole band if the run has RM maps, unless a channel is asked for."""
+    if "faraday" in run.summary and given.channel is None:
+        with (
+            contextlib.suppress(InputError) if given.colour == "poli" else contextlib.nullcontext()
+        ):
+            if scene := band_scene(run, record, given):
+                return scene
+    if given.colour != "poli":
+        raise InputError(
+            f"`colour={given.colour}` needs the whole band of a run that has found RMs."
         )
-        side = max(part.stop - part.start for part in window)
-        step = max(round(side / _VECTORS_ACROSS), round(width[1] / 2), 1)
-        lines = vectors.lines(image[window], above[window], header, step, field)
-        return cls(
-            header,
-            _title(header, record),
-            beam,
-            View.of(intensity, window, _MOST_PIXELS),
-            is_corrected,
-            nsigma,
-            field,
-            lines + np.array([window[1].start, window[0].start]),
-            View.of(total, window, _MOST_PIXELS) if total is not None and levels.size else None,
-            levels,
-            bool(above.sum() < count),
-        )
-
-    def draw(self, side: float = 5.2) -> Figure:
-        """`side` is the map's, in inches."""
-        figure, ((axes,),) = sky_figure(self.header, [["\n"]], side, self.intensity.window)
-        axes.set_title(self.title, loc="left", pad=18, parse_math=False)
-        top = plotting.ceiling(self.intensity.values)
-        colours = _COLOURS.with_extremes(bad="white")
-        name = "Polarised intensity"
-        maps.draw(axes, self.intensity, top, stretch="wide", colours=colours, name=name)
-        key = [f"{'E' if self.field == 'electric' else 'B'} vectors above {self.nsigma:g}σ"]
-        key = key if len(self.lines) else ["No polarised source is detected"]
-        if self.total and min(self.total.values.shape) > 1:
-            axes.contour(
-                self.total.values,
-                self.levels,
-                origin="lower",
-                extent=self.total.extent,
-                colors="#4a5565",
-                linewidths=0.5,
-            )
-            key.insert(0, f"I contours: {self._contours}")
-        axes.annotate("; ".join(key), (0, 1), (0, 5), "axes fraction", "offset points", size=8)
-        sticks = LineCollection(list(self.lines), color="black", linewidth=0.8, zorder=3)
-        axes.add_collection(sticks, autolim=False)
-        maps.draw_beam(axes, self.beam, self.header).set(fc="#c8ccd2", ec="black")
-        maps.draw_scale_bar(axes, self.header)
-        return figure
-
-    @property
-    def caption(self) -> str:
-        text = (
-            f"Colour is the debiased polarised intensity, and lines show the {self.field} field, "
-            f"not corrected for Faraday rotation. Both are drawn above {self.nsigma:g}σ, in "
-            f"sources that reach {vectors.source_nsigma(self.header.shape):g}σ in the mask."
-            if len(self.lines)
-            else "No polarised source is detected. Colour is the debiased polarised intensity."
-        )
-        text += " The colour is corrected for the primary beam." * self.is_corrected
-        if not self.total:
-            return f"{text} There are no contours, since the run has no cleaned Stokes I."
-        uncorrected = ", not corrected for it," * self.is_corrected
-        text += " Islands that Stokes I rules out are not drawn." * self.is_pruned
-        return f"{text} Contours are Stokes I{uncorrected} at {self._contours}"
-
-    @property
-    def _contours(self) -> str:
-        ratios = [f"{level / self.levels[1]:g}".replace("-", "−") for level in self.levels[:4]]
-        more = ", …" * (len(self.levels) > 4)
-        unit = plotting.FluxUnit.suiting(self.levels[1])
-        return f"{self.levels[1] / unit.janskys:g} {unit.name}/beam × ({', '.join(ratios)}{more})"
-
-
-def _beside_total(
-    above: Array, intensity: Array, most: Array, has_total: Array
-) -> tuple[Array, Array]:
-    """Return the islands of P to draw, and those that the window must take in.
-
-    One with no Stokes I, and above the `most` that this could hide, is an artefact. But if most of
-    P has no Stokes I, the array has resolved that out, and all islands stand.
-    """
-    from scipy import ndimage
-
-    islands, _ = ndimage.label(above)
-    own, power = islands[above], intensity[above] ** 2
-    is_seen, is_too_high = (
-        np.bincount(own, x[above], 1) > 0 for x in (has_total, intensity > most)
-    )
-    if power[is_seen[own]].sum() < power.sum() / 2:
-        return above, above
-    return above & (is_seen | ~is_too_high)[islands], is_seen[islands]
-
-
-def _levels(lowest: float, peak: float) -> Array:
-    """Return contours in equal ratios, from a level of two significant figures."""
-    if not 0 < lowest < peak:
-        return np.empty(0)
-    lowest = float(f"{lowest:.2g}")
-    doublings = max(math.log2(peak / lowest), 0.1)
-    powers = np.arange(0, doublings, math.ceil(doublings / _MOST_CONTOURS))
-    return lowest * np.array([-1, *2**powers])
-
-
-def _window(corners: tuple[float, ...] | None, header: Header) -> Window | None:
-    if not corners:
-        return None
-    (x0, y0, x1, y1), (ny, nx) = map(round, corners), header.shape
-    if x1 >= nx or y1 >= ny:
-        raise InputError(f"`window` must lie in the image, whose last pixel is {nx - 1},{ny - 1}.")
-    return slice(y0, y1 + 1), slice(x0, x1 + 1)
-
-
-def _title(header: Header, record: Record) -> str:
-    hz = record.get("frequency_hz")
-    frequency = hz and (f"{hz / 1e9:.4g} GHz" if hz >= 1e9 else f"{hz / 1e6:.4g} MHz")
-    return ", ".join(filter(None, [header.provenance.object[:24], frequency]))
+    return plane_scene(run, record, given)

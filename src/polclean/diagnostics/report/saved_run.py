@@ -108,6 +108,13 @@ class FinishedRun:
         """Return a product that has one plane for all channels."""
         return self._reader.read(Source.open(self.path_of(key)), 0, "Q")
 
+    def gain(self) -> Array | float:
+        """Return the model of the primary beam in the middle of the band, if it was divided by."""
+        if not (self.is_corrected and "pb" in self.summary["products"]):
+            return 1.0
+        source = Source.open(self.path_of("pb"))
+        return self._reader.read(source, source.header.nchan // 2, "I")
+
     def path_of(self, key: str) -> str:
         """Return where a product is now."""
         if not isinstance(path := self.summary["products"].get(key), str):
@@ -144,6 +151,8 @@ class FinishedRun:
     def relative_noise(self, record: Record) -> Array | float:
         """Return σ(x,y) over the summary's σ."""
         settings, inputs = self.settings, self.summary["inputs"]
+        if inputs.get("mosaic") and "vis" in inputs:
+            return self._noise_of_mosaic(record)
         varies = inputs.get("mosaic") or inputs.get("normalisation") == FLAT_SKY
         if not (varies or settings.get("noise_map") or settings.get("local_noise")):
             if settings.get("noise"):
@@ -165,6 +174,15 @@ class FinishedRun:
             return sigma / record["noise_jy"]
         self.notes.append("σ(x,y) cannot be read, so the residual is compared with one σ.")
         return 1.0
+
+    def _noise_of_mosaic(self, record: Record) -> Array | float:
+        """Its noise is even, unless the pointings' weights differ. Then the noise map has it."""
+        if "noise" not in self.summary["products"]:
+            return 1.0
+        one = record | {"stokes": "Q"}
+        sigma, gain = (self._compose([self._product(key, "")], one) for key in ("noise", "pb"))
+        shape = sigma * gain
+        return np.nan_to_num(shape / np.fmin.reduce(shape, axis=None), nan=1.0)
 
     def total_intensity(
         self, record: Record, path: str | None

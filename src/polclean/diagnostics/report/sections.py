@@ -11,14 +11,16 @@ from polclean.diagnostics.figures.page import Block, Picture, Table, Warnings, r
 from polclean.diagnostics.figures.plotting import to_png
 from polclean.diagnostics.outputs import staged
 from polclean.diagnostics.report import (
+    catalogue,
     cube_figures,
     cycle_figures,
     faraday,
+    findings,
     misfit,
     plane_figures,
     spectral_index,
 )
-from polclean.diagnostics.report.paper import Scene
+from polclean.diagnostics.report.paper import scene_of
 from polclean.diagnostics.report.plane_figures import PlaneViews
 from polclean.diagnostics.report.saved_run import FinishedRun, Record
 from polclean.pipeline import beams, troubled
@@ -79,17 +81,17 @@ def _sections(run: FinishedRun, given: FigureSettings) -> dict[str, list[Block]]
     }
     figure, cycles = _figure(run, chosen, given), _cycles(run, chosen)
     depths, indices = faraday.section(run), spectral_index.section(run)
+    sources = catalogue.section(run)
     outside = {stokes: one.peak_outside for stokes, one in views.items() if one.peak_outside}
     warnings = [*_troubles(run, is_cube), *run.summary.get("warnings", []), *run.notes]
     return {
-        "Result": [
-            _overview(run),
-            *([] if is_cube else [_plane_table(run.planes, outside)]),
-        ],
+        "Result": [findings.table(run)],
         "Warnings": [Warnings(list(dict.fromkeys(warnings))) if warnings else "There were none."],
+        "Map": figure,
+        "Sources": sources,
         "Faraday depth": depths,
         "Spectral index": indices,
-        "Map": figure,
+        "The run": [_overview(run), *([] if is_cube else [_plane_table(run.planes, outside)])],
         **planes,
         "Major cycles": cycles,
         "Misfit of the visibilities": misfit.section(run, chosen),
@@ -173,7 +175,7 @@ def _plane_table(records: list[Record], outside: dict[str, float] | None = None)
 def _figure(run: FinishedRun, record: Record, given: FigureSettings) -> list[Block]:
     if not (run.has_restored and record.get("restoring_beam") and record["noise_jy"]):
         return []
-    scene = Scene.read(run, record, given)
+    scene = scene_of(run, record, given)
     way = f" To save it: polclean report {shlex.quote(run.out.name)} --figure figure.pdf"
     return [Picture("qu-vectors", to_png(scene.draw(6.8)), scene.caption.rstrip(".") + "." + way)]
 
@@ -229,6 +231,8 @@ def _plane(run: FinishedRun, record: Record, views: PlaneViews | None) -> list[B
 def _details(record: Record) -> Table:
     native, restoring = (beams.from_record(record.get(key)) for key in ("beam", "restoring_beam"))
     choice = {k: v for k, v in record.get("choice", {}).items() if v is not None}
+    if choice.get("refit") or record.get("faraday"):  # The fit has no use for these.
+        choice = {k: v for k, v in choice.items() if k not in ("gain", "clip", "taper")}
     direction = record.get("instrumental_direction_deg")
     return Table.of(
         {

@@ -26,6 +26,7 @@ from polclean.errors import InputError
 from polclean.images import Header, create_image
 from polclean.pipeline import beams
 from polclean.settings.diagnostics import SimulationSettings
+from polclean.telescopes.beams import Dish
 from polclean.visibilities import Grid
 from polclean.visibilities.gridding import Gridder
 from polclean.visibilities.rows import SPEED_OF_LIGHT, Rows
@@ -89,8 +90,9 @@ def _complete(settings: SimulationSettings) -> SimulationSettings:
     """Refuse what cannot be done, and fill in the defaults that depend on other settings."""
     if not settings.out or settings.out.endswith("/") or Path(settings.out).name in ("", ".."):
         raise InputError("out must be the prefix of the files, such as sim or data/sim.")
-    if settings.primary_beam and not settings.spectra:
-        raise InputError("primary_beam needs spectra, since the beam changes across the band.")
+    for name in ("primary_beam", "leakage"):
+        if getattr(settings, name) is not None and not settings.spectra:
+            raise InputError(f"{name} needs spectra, since the beam changes across the band.")
     need = _BYTES_PER_PIXEL * settings.size**2
     require_memory(need, f"size {settings.size}", "Choose a smaller size.")
     telescope = TELESCOPES[settings.telescope]
@@ -151,7 +153,13 @@ class _Simulation:
         ratio, square = hz / float(self.frequencies.mean()), (SPEED_OF_LIGHT / hz) ** 2
         sky = self._sky * ratio**self._index * np.exp(-self._fall * ratio**2)
         loss = np.sinc(self.depths * 2 * square * width / hz / np.pi)
-        return 3 * np.abs(sky), sky * np.exp(2j * self.depths * square) * loss
+        total, p = 3 * np.abs(sky), sky * np.exp(2j * self.depths * square) * loss
+        if (leakage := self.settings.leakage) is None:
+            return total, p
+        dish = Dish.of(self.settings.telescope, self.frequencies)
+        y, x = (np.indices(sky.shape) - len(sky) // 2) * (np.degrees(self.cell) * 60)
+        beam, z = dish.at(hz)([np.hypot(y, x)]), (y - 1j * x) / dish.falls_to(0.5, hz)
+        return beam * total, beam * (p + leakage * z**2 * total)
 
     def header(self, size: int, stokes: tuple[str, ...]) -> Header:
         centre = (_RIGHT_ASCENSION, self.declination)

@@ -3,6 +3,7 @@
 import functools
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,6 +28,27 @@ def region_mask(
 
     `stokes` names what will be cleaned, for CRTF shapes that have a ``corr`` list.
     """
+    regions = _regions(text_or_path, header, channel, stokes)
+    mask = np.full(header.shape, not any(region.include for region in regions))
+    for region in regions:
+        if channel in region.channels:
+            region.paint(mask)
+    return mask
+
+
+def region_masks(text_or_path: str | os.PathLike[str], header: Header) -> Iterator[Array]:
+    """Yield a mask for each region that includes pixels, less all those that exclude some."""
+    regions = _regions(text_or_path, header, 0, "QU")
+    for own in (region for region in regions if region.include):
+        mask = np.zeros(header.shape, bool)
+        for region in (own, *(other for other in regions if not other.include)):
+            region.paint(mask)
+        yield mask
+
+
+def _regions(
+    text_or_path: str | os.PathLike[str], header: Header, channel: int, stokes: str
+) -> list[Region]:
     source = os.fspath(text_or_path)
     is_file = os.path.lexists(source)
     name = source if is_file else f"the region {source[:80]!r}"
@@ -34,16 +56,11 @@ def region_mask(
         matrix = pairs(np.multiply(header.sky.matrix, header.cell_scales()[channel]))
         header = replace(header, sky=replace(header.sky, matrix=matrix))
     try:
-        regions = _parse(read_text(Path(source)) if is_file else _literal(source), header, stokes)
+        return _parse(read_text(Path(source)) if is_file else _literal(source), header, stokes)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except OSError as error:
         raise InputError(f"{name} cannot be read as a region file: {error.strerror}") from None
-    mask = np.full(header.shape, not any(region.include for region in regions))
-    for region in regions:
-        if channel in region.channels:
-            region.paint(mask)
-    return mask
 
 
 def _literal(text: str) -> str:

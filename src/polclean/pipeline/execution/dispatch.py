@@ -134,7 +134,10 @@ class Execution:
     def _accept(self, finished: Finished, earlier: bool = False) -> None:
         if finished.sky and finished.plane.stokes == "I":
             self.job = replace(
-                self.job, total=finished.sky, total_had_outlier="outlier" in finished.record
+                self.job,
+                total=finished.sky,
+                total_had_outlier="outlier" in finished.record,
+                total_maps=finished.maps,
             )
         self.deliver(finished)
         self.reporter.finished(finished.record, earlier)

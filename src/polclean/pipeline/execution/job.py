@@ -31,7 +31,7 @@ from polclean.pipeline.measurements.gridded import GriddedObservations
 from polclean.pipeline.off_axis import leakage_maps
 from polclean.pipeline.products import band_maps, records, restoration
 from polclean.pipeline.products.cleaned_band import WorkingResults
-from polclean.pipeline.products.records import Finished
+from polclean.pipeline.products.records import BandMaps, Finished
 from polclean.pipeline.products.restoration import Targets
 from polclean.pipeline.progress import Advance, Stage
 from polclean.settings import Settings
@@ -81,6 +81,8 @@ class Job:
     #: The components of Stokes I, once it is cleaned, whose spectrum those of P follow.
     total: SkyModel | None = None
     total_had_outlier: bool = False
+    #: Its spectral index and its sources, if it was cleaned in working planes.
+    total_maps: BandMaps | None = None
 
     def clean(self, planes: Sequence[Plane], progress: Advance | None = None) -> Iterator[Finished]:
         """Clean `planes` with one search. A plane that fails is yielded with the reason."""
@@ -129,7 +131,7 @@ class Job:
         known = finished.record.get("leakage"), self.total, beams.to_pixels(band.beam, header)
         band = replace(band, leakage=leakage_maps.false_polarisation(self.observations, *known))
         finished.maps = band_maps.measure(
-            band, stokes, finished.sky, self.settings, header, storage
+            band, stokes, finished.sky, self.settings, header, storage, self.total_maps
         )
 
     def pass_through(self, plane: Plane) -> Finished:

@@ -64,6 +64,8 @@ class Inputs:
     total_intensity: Source | None = None
     #: The telescope's beams, where they take the place of `pb`.
     footprint: Footprint | None = None
+    #: A line on each thing that `full` asks for, and that the input does not allow.
+    left_out: tuple[str, ...] = ()
     #: Q and U of a measured leakage.
     leakage: dict[str, Source] = field(default_factory=dict)
 
@@ -83,6 +85,10 @@ class Inputs:
             return None, None
         width = abs(self.header.channel_width) * self.header.channel_fill
         return float(hz[channel]), None if axis.table else width
+
+    def depths(self, settings: Settings) -> tuple[float, ...] | None:
+        """The range of Faraday depths, unless it is all that the channels hold."""
+        return settings.faraday_range
 
     def beam_frequencies(self, channel: int) -> Frequencies:
         """Those over which a channel's primary beam is averaged."""
@@ -220,6 +226,8 @@ class Inputs:
             role: source.paths[0] if len(source.paths) == 1 else list(source.paths)
             for role, source in self.sources()
         }
+        if self.left_out:
+            described["left_out"] = list(self.left_out)
         if isinstance(self.mask, str):
             described["mask"] = self.mask
         return (

@@ -31,8 +31,9 @@ def with_absolute_paths(settings: _S) -> _S:
     changes: dict[str, Any] = {
         name: _absolute(path) for name in names if (path := getattr(settings, name))
     }
-    if settings.mask and os.path.lexists(settings.mask):
-        changes["mask"] = _absolute(settings.mask)
+    for name in ("mask", "apertures"):
+        if (region := getattr(settings, name)) and os.path.lexists(region):
+            changes[name] = _absolute(region)
     if settings.start_model:
         changes["start_model"] = ",".join(map(_absolute, split_paths(settings.start_model)))
     if settings.leakage.lower() not in LEAKAGE_WORDS:

@@ -86,6 +86,9 @@ class VisibilityInputs(Inputs):
     def band_of(self, channel: int) -> tuple[float | None, float | None]:
         return self.selection.bands[channel].equivalent
 
+    def depths(self, settings: Settings) -> tuple[float, ...] | None:
+        return self.working.depths if self.working else settings.faraday_range
+
     def beam_frequencies(self, channel: int) -> Frequencies:
         band = self.selection.bands[channel]
         return [band.centre] if self.working else self.selection.quantiles(band)

@@ -51,7 +51,9 @@ class LeakageWriter:
         if not self.account:
             return
         shape, pattern = inputs.header.shape, leakage.pattern_of(inputs, self.account)
-        (self.news if pattern else self.warnings).append(leakage.in_words(self.account))
+        (self.news if pattern or self.observations.settings.full else self.warnings).append(
+            leakage.in_words(self.account)
+        )
         image = pattern.image(shape, hz or 0.0) if pattern else np.zeros(shape, np.complex64)
         self.write(PATTERN, {"Q": image.real, "U": image.imag}, hz)
 
@@ -64,6 +66,7 @@ class LeakageWriter:
             suspects[y, x] = np.isnan(pattern.at(y, x, hz))
         if not suspects.any():
             return
+        of_i = of_i if of_i and "total" in of_i.arrays else None
         total = of_i.arrays["total"] if of_i else observations.rough_total()
         if total is None:
             return

@@ -18,8 +18,10 @@ from polclean.engine.sky.model import SkyModel
 from polclean.images import Header
 from polclean.images.axes import Axis
 from polclean.pipeline import beams
+from polclean.pipeline.catalogue import depolarisation, measuring
 from polclean.pipeline.inputs import component_tables
 from polclean.pipeline.off_axis import leakage_maps
+from polclean.pipeline.products import vectors
 from polclean.pipeline.products.cleaned_band import CleanedBand
 from polclean.pipeline.products.records import BandMaps, strict
 from polclean.settings import Settings
@@ -36,6 +38,13 @@ MAPS = {
     "rm_angle": ("Pangle", "deg"),
     "rm_angle_error": ("Pangle", "deg"),
 }
+#: With `maps` that have the fraction.
+FRACTION_MAPS = {
+    **dict.fromkeys(("rm_fraction", "rm_fraction_error"), ("PFlinear", "")),
+    **dict.fromkeys(("rm_dispersion", "rm_dispersion_error"), ("Plinear", _DEPTH_UNIT)),
+}
+#: In degrees. A derotated angle with a larger error gets no vector.
+MOST_ANGLE_ERROR = 15.0
 TOTAL_MAPS = {"total": ("I", None), "alpha": ("I", ""), "alpha_error": ("I", "")}
 #: RM-Tools finds the files of a cube by these names.
 CUBES = {
@@ -59,7 +68,10 @@ def endings(settings: Settings, suffix: str) -> dict[str, str]:
     if not settings.restoration:
         return tables
     keys = *MAPS, *(TOTAL_MAPS if "I" in settings.stokes else ()), leakage_maps.FLAG
-    images = {key: key + suffix for key in keys}
+    images = {
+        key: key + suffix for key in (*keys, *(FRACTION_MAPS if _maps_fraction(settings) else ()))
+    }
+    images |= {"rm_vectors": "rm_vectors.reg"} if "vectors" in settings.wanted_maps else {}
     return images | {"rmsf": "rmsf.txt"} | tables | (CUBES if settings.faraday_cube else {})
 
 
@@ -70,20 +82,32 @@ def measure(
     settings: Settings,
     header: Header,
     storage: Storage,
+    of_total: BandMaps | None = None,
 ) -> BandMaps | None:
-    """Make the maps of P or of I. Those of I lack "total"."""
-    if stokes == "QU":
+    """Make the maps of P or of I, and read the tables' spectra. Those of I lack "total"."""
+    found = None
+    if stokes == "QU" and settings.faraday:
         found = _of_depths(band, settings, header, storage)
+        if of_total and "alpha" in of_total.arrays and _maps_fraction(settings):
+            found.arrays |= depolarisation.measure(band, found, of_total)
     elif stokes == "I" and sky:
         logs = np.log(np.array([hz for hz, _ in band.channels], float) / sky.reference)
         maps = map_indices(logs, band.noises, band.restored(), storage)
         account = {"reference_hz": sky.reference, "noise_jy": maps.noise}
         account["detected_pixels"] = int(np.isfinite(maps.alpha).sum())
-        found = BandMaps({"alpha": maps.alpha, "alpha_error": maps.alpha_error}, account)
-    else:
+        found = BandMaps({key: one for key, one in vars(maps).items() if key != "noise"}, account)
+    if stokes not in SECTIONS:
         return None
+    known = of_total.arrays if of_total else {}
+    spectra = measuring.measure(band, stokes, settings, header, found, known)
+    found = found or BandMaps({}, {})
+    found.arrays |= spectra
     found.account |= {"channels": band.numbers, "beam": beams.to_record(band.beam)}
     return replace(found, account=strict(found.account))
+
+
+def _maps_fraction(settings: Settings) -> bool:
+    return "fraction" in settings.wanted_maps and "I" in settings.stokes
 
 
 def reference_of(maps: BandMaps) -> float:
@@ -159,7 +183,7 @@ class BandWriter:
         self, stokes: str, sky: SkyModel | None, maps: BandMaps | None, storage: Storage
     ) -> None:
         account = maps.account if maps else {}
-        hz = reference_of(maps) if maps else None
+        hz = reference_of(maps) if maps and maps.arrays.keys() & {"rm", "alpha"} else None
         if sky:
             sky, path = (
                 sky.referred_to(hz or sky.reference),
@@ -172,7 +196,8 @@ class BandWriter:
             self.header.with_channels([0]).with_frequencies([hz]),
             beams.from_record(account["beam"]),
         )
-        for key, (kind, unit) in (MAPS if stokes == "QU" else TOTAL_MAPS).items():
+        layout = MAPS | FRACTION_MAPS if stokes == "QU" else TOTAL_MAPS
+        for key, (kind, unit) in ((key, one) for key, one in layout.items() if key in maps.arrays):
             unit = self.brightness if unit is None else unit
             with self.create(key, self.format, plane.with_stokes((kind,)), unit) as file:
                 file.write(maps.arrays[key], 0, 0, beam=beam)
@@ -190,6 +215,8 @@ class BandWriter:
             "depth (rad/m^2), real part, imaginary part",
         )
         np.savetxt(self.paths["rmsf"], np.column_stack(columns), "%.7g", header=names)
+        if "rm_vectors" in self.paths:
+            self._write_vectors(maps)
         if "cube" in maps.arrays:
             self._write_cube(maps.arrays["cube"], account, storage)
         low, high = account["range_rad_m2"]
@@ -220,6 +247,16 @@ class BandWriter:
                 "rad/m². Its P is too low, and its artefacts may pass for other sources. Widen "
                 "`faraday_range`, or image narrower channels."
             )
+
+    def _write_vectors(self, maps: BandMaps) -> None:
+        arrays, beam = maps.arrays, beams.from_record(maps.account["beam"])
+        assert beam
+        above = arrays["rm_angle_error"] < MOST_ANGLE_ERROR
+        image = np.nan_to_num(arrays["rm_peak"] * np.exp(2j * np.radians(arrays["rm_angle"])))
+        step = vectors.spacing(above, beams.to_pixels(beam, self.header).fwhm[1])
+        ends = vectors.lines(image, above, self.header, step, "magnetic")
+        remark = "polclean: magnetic field, corrected for Faraday rotation"
+        self.paths["rm_vectors"].write_text(vectors.region_text(ends, self.header, 0, remark))
 
     def _write_cube(self, cube: Array, account: Mapping[str, Any], storage: Storage) -> None:
         from astropy.io import fits

@@ -1,5 +1,6 @@
 """The channels of P or of Stokes I as the maps of a band need them: restored at one beam."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -33,9 +34,14 @@ class CleanedBand:
     #: The beam of the maps, and the one by which their noise is correlated.
     beam: Beam
     noise_beam: Beam
-    restored: Callable[[], Iterator[RestoredChannel]]
+    #: The channels as the array sees them, each with what `pbcor` divides it by; and their models.
+    seen: Callable[[], Iterator[tuple[RestoredChannel, Array | None]]]
+    models: Callable[[], Iterator[Array]]
     #: The σ of the P that may be left of leakage.
     leakage: Array | None = None
+
+    def restored(self) -> Iterator[RestoredChannel]:
+        return itertools.starmap(_corrected, self.seen())
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,7 @@ class WorkingResults:
                 return observations.correction(Plane(0, record["stokes"]))
             return observations.above_limit(inputs.footprint.gain(inputs.selection.quantiles(band)))
 
-        def restored(result: CleanResult, band: Subband) -> RestoredChannel:
+        def restored(result: CleanResult, band: Subband) -> tuple[RestoredChannel, Array | None]:
             model = engine.restore(result.model, np.zeros_like(result.model), new, threads)
             left = (
                 engine.change_beam(result.residual, old, new, threads)
@@ -111,7 +117,7 @@ class WorkingResults:
             )
             with np.errstate(divide="ignore"):
                 shape = raised if result.weight is None else result.weight**-0.5
-            return _corrected(RestoredChannel(model, model + left, shape), gain(band))
+            return RestoredChannel(model, model + left, shape), gain(band)
 
         channels = [plane.equivalent for plane in self.planes]
         noises = _scaled([result.noise for result in self.results], channels, sky)
@@ -122,6 +128,7 @@ class WorkingResults:
             beam,
             own if beams.holds(own, beam) else beam,
             lambda: map(restored, self.results, self.planes),
+            lambda: (result.model for result in self.results),
         )
 
 
@@ -154,14 +161,14 @@ def of_cube(
     beam = own if wanted == "native" else beams.from_record(usable[0]["restoring_beam"])
     assert beam
 
-    def restored(record: Record) -> RestoredChannel:
+    def restored(record: Record) -> tuple[RestoredChannel, Array | None]:
         """At native beams the residual is not smoothed, which would cost faint sources."""
         plane = Plane(record["channel"], stokes)
         model = read("model", plane)
         model = engine.restore(model, np.zeros_like(model), gaussian, settings.threads)
         image = model + read("residual", plane) if wanted == "native" else read("image", plane)
         shape = noise_map(observations, record, read) / record["noise_jy"]
-        return _corrected(RestoredChannel(model, image, shape), observations.correction(plane))
+        return RestoredChannel(model, image, shape), observations.correction(plane)
 
     gaussian, numbers = beams.to_pixels(beam, header), [record["channel"] for record in usable]
     channels = [observations.inputs.band_of(record["channel"]) for record in cleaned]
@@ -174,6 +181,7 @@ def of_cube(
         beam,
         own if beams.holds(own, beam) else beam,
         lambda: map(restored, usable),
+        lambda: (np.nan_to_num(read("model", Plane(number, stokes))) for number in numbers),
     )
 
 

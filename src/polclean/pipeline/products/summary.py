@@ -10,6 +10,9 @@ from typing import Any
 from polclean.errors import InputError
 
 FORMAT_VERSION = 1
+ABOVE_THRESHOLD = (
+    "The fit has settled, and takes what is left above the threshold for noise or errors."
+)
 
 
 def read_summary(path: str | Path) -> dict[str, Any]:
@@ -45,6 +48,12 @@ def troubled(summary: dict[str, Any]) -> list[dict[str, Any]]:
         for plane in summary["planes"]
         if plane["stop_reason"] in ("diverged", "stalled") or plane.get("error")
     ]
+
+
+def is_above_threshold(record: dict[str, Any]) -> bool:
+    """A fit ends when more cycles change nothing, and its last residual may be a little higher."""
+    peak, threshold = record["peak_residual_jy"] or 0, record["threshold_jy"] or 0
+    return record["stop_reason"] == "threshold" and float(f"{peak:.3g}") > float(f"{threshold:.3g}")
 
 
 def kind_of(warning: str) -> str:

@@ -20,6 +20,7 @@ from polclean.engine.sky.model import SkyModel
 from polclean.errors import InputError
 from polclean.images import Beam, Header, create_image
 from polclean.pipeline import beams
+from polclean.pipeline.catalogue import tables
 from polclean.pipeline.execution.storage import FileStorage
 from polclean.pipeline.inputs.input_set import Inputs, Plane
 from polclean.pipeline.inputs.kinds import wsclean
@@ -102,7 +103,7 @@ def derived_endings(settings: Settings, suffix: str) -> dict[str, str]:
     endings = {kind: kind + suffix for kind in kinds} | band_maps.endings(settings, suffix)
     if maps.VECTORS in settings.wanted_maps:
         endings[maps.VECTORS] = "vectors.reg"
-    return endings | {"summary": SUMMARY}
+    return endings | tables.endings(settings) | {"summary": SUMMARY}
 
 
 def _wsclean_key(channel: int, stokes: str) -> str:
@@ -237,9 +238,29 @@ class ProductWriter:
             if maps.VECTORS in self._names:
                 (self._folder / self._names[maps.VECTORS]).write_text(mapper.regions())
             self.warnings += mapper.warnings
-            if self._settings.faraday:
+            if self._settings.faraday or tables.endings(self._settings):
                 self._write_spectra(read)
             self._write_leakage()
+            self._write_tables()
+
+    def _write_tables(self) -> None:
+        if not (tables.endings(self._settings) and (of_p := self._maps.get("QU"))):
+            return
+        of_i, hz = (
+            self._maps.get("I") or BandMaps({}, {}),
+            self._inputs.product_header().frequencies,
+        )
+        reference = of_i.account.get("reference_hz") or (0.0 if hz is None else float(hz.mean()))
+        writer = tables.TableWriter(
+            self._observations,
+            leakage.pattern_of(self._inputs, self._leakage),
+            beams.from_record(of_p.account["beam"]),
+            reference,
+            {key: self._folder / name for key, name in self._names.items()},
+        )
+        if account := strict(writer.write(of_i.arrays, of_p.arrays)):
+            self.sections["catalogue"] = account
+            self.news.append(tables.in_words(account))
 
     def _write_leakage(self) -> None:
         def write(key: str, planes: dict[str, Array], hz: float | None) -> str:
@@ -253,7 +274,7 @@ class ProductWriter:
         writer = leakage_maps.LeakageWriter(self._observations, self._leakage, write)
         hz, of_p = self._inputs.product_header().frequencies, self._maps.get("QU")
         writer.write_pattern(None if hz is None else float(hz.mean()))
-        if of_p:
+        if of_p and "rm" in of_p.arrays:
             writer.write_flags(of_p, self._maps.get("I"), band_maps.reference_of(of_p))
         self.sections |= {"leakage": writer.section} if writer.section else {}
         self.news += writer.news
@@ -269,7 +290,7 @@ class ProductWriter:
         ):
             sky, found = self._skies.get(stokes), self._maps.get(stokes)
             with FileStorage(self._folder) as storage:
-                if self.is_cube and "rm" in paths and stokes in band_maps.SECTIONS:
+                if not found and self._settings.restoration and stokes in band_maps.SECTIONS:
                     found = self._maps_of_cube(stokes, read, storage)
                 writer.write(stokes, sky, found, storage)
                 if found:
@@ -291,7 +312,9 @@ class ProductWriter:
                 beams.to_pixels(band.beam, observations.header),
             )
             band = replace(band, leakage=leakage_maps.false_polarisation(observations, *known))
-        found = band_maps.measure(band, stokes, sky, self._settings, observations.header, storage)
+        found = band_maps.measure(
+            band, stokes, sky, self._settings, observations.header, storage, self._maps.get("I")
+        )
         if found and sky and stokes == "I":
             found.arrays["total"] = cleaned_band.total_of_cube(observations, band, sky, read)
         return found
@@ -312,6 +335,7 @@ class ProductWriter:
             maps.VECTORS,
             IMAGINARY,
             leakage_maps.PATTERN,
+            *tables.endings(self._settings),
             *band_maps.endings(self._settings, ""),
         )
         for key in self._names:

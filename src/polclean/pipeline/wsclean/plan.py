@@ -10,6 +10,7 @@ from typing import Any
 
 from polclean.engine.sky.band import FEWEST_CHANNELS
 from polclean.errors import InputError
+from polclean.pipeline import full
 from polclean.pipeline.inputs.paths import with_absolute_paths
 from polclean.pipeline.wsclean.arguments import Arguments
 from polclean.pipeline.wsclean.refusals import refuse_what_cannot_work
@@ -122,9 +123,11 @@ def in_wsclean_terms(message: str) -> str:
 def make_plan(words: list[str], settings: WscleanSettings, is_running: bool = False) -> Plan:
     """Raise InputError unless the arguments can work. Those of a running WSClean are final."""
     arguments = Arguments(words)
-    named = set(re.sub(r"[,/ ]", "", arguments.text("pol") or "QU").upper())
+    usual = "IQU" if settings.full and not is_running else "QU"
+    named = set(re.sub(r"[,/ ]", "", arguments.text("pol") or usual).upper())
     stokes = "".join(sorted(named))
     is_cube = arguments.count("channels-out", 1) > 1
+    settings, notes = _as_allowed(settings, arguments, stokes, is_cube)
     # A running WSClean must have -join-channels for any cube, so there it says nothing.
     is_joined = settings.joins_channels or ("join-channels" in arguments and not is_running)
     refuse_what_cannot_work(arguments, stokes, is_joined)
@@ -136,14 +139,13 @@ def make_plan(words: list[str], settings: WscleanSettings, is_running: bool = Fa
         raise InputError("Joining channels needs a cube. Give WSClean -channels-out.")
     if "python-deconvolution" in arguments and not is_running:
         raise InputError("WSClean's -python-deconvolution is set by polclean. Leave it out.")
-    missing = dict(_missing(arguments, is_cube, is_joined))
+    missing = dict(_missing(arguments, stokes, is_cube, is_joined))
     if is_running:
         missing = {key: why for key, why in missing.items() if not key.startswith(("-nm", "-no"))}
         if missing:
             lacks = "; ".join(f"{option} ({why})" for option, why in missing.items())
             raise InputError(f"The hook needs more of WSClean's arguments: {lacks}.")
     changes: dict[str, Any] = {"join_channels": is_joined and not settings.faraday}
-    notes = []
     for option, name, value in _translations(arguments, settings):
         if (own := getattr(settings, name)) not in (None, False, value):
             raise InputError(
@@ -166,6 +168,23 @@ def make_plan(words: list[str], settings: WscleanSettings, is_running: bool = Fa
     return Plan(arguments, replace(settings, **changes), stokes, missing, notes)
 
 
+def _as_allowed(
+    settings: WscleanSettings, arguments: Arguments, stokes: str, is_cube: bool
+) -> tuple[WscleanSettings, list[str]]:
+    """Take back what `full` cannot have. The beam waits for the headers of WSClean's images."""
+    notes: list[str] = []
+    if settings.full and "I" not in stokes and not settings.total_intensity:
+        notes.append(full.left_out(full.TOTAL, f"WSClean's -pol is {stokes}."))
+        settings = replace(settings, leakage="none", maps="debiased,errors,vectors")
+    if settings.full and is_cube and settings.faraday is None:
+        try:
+            _refuse_with_faraday(arguments)
+            settings = replace(settings, faraday=True)
+        except InputError as error:
+            notes.append(full.left_out(full.DEPTHS, error))
+    return settings, notes
+
+
 def _refuse_with_faraday(arguments: Arguments) -> None:
     if (channels := arguments.count("channels-out", 1)) < FEWEST_CHANNELS:
         raise InputError(
@@ -179,9 +198,11 @@ def _refuse_with_faraday(arguments: Arguments) -> None:
         )
 
 
-def _missing(arguments: Arguments, is_cube: bool, is_joined: bool) -> Iterator[tuple[str, str]]:
+def _missing(
+    arguments: Arguments, stokes: str, is_cube: bool, is_joined: bool
+) -> Iterator[tuple[str, str]]:
     if "pol" not in arguments:
-        yield "-pol QU", "Q and U are what is cleaned"
+        yield f"-pol {stokes}", "Q and U are what is cleaned"
     if "join-polarizations" not in arguments:
         yield "-join-polarizations", "the hook must see Q and U together"
     if "niter" not in arguments:

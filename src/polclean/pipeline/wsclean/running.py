@@ -168,8 +168,10 @@ def _finish(
                 finished.record["start_model_flux_jy"] = records.flux(start)
             finished.record = records.strict(finished.record)
         area.take_images()
-        for line in area.inputs.news():
+        for line in (*area.inputs.news(), *area.inputs.left_out):
             run.reporter.say(line)
+        if not area.inputs.footprint:
+            names.pop("pb", None)
         with writing.ProductWriter(run.folder, area, Targets(), names, read) as writer:
             for plane in measurement.planes:
                 record = planes[plane].record

@@ -10,6 +10,8 @@ from polclean import images
 from polclean.engine import Observation
 from polclean.engine.interface import Array
 from polclean.errors import InputError
+from polclean.pipeline import full
+from polclean.pipeline.catalogue.sampling import check_apertures
 from polclean.pipeline.inputs import checks
 from polclean.pipeline.inputs.finding import refuse_unless_cube, with_companions, with_footprint
 from polclean.pipeline.inputs.input_set import Inputs, Plane
@@ -45,9 +47,17 @@ class SearchArea(Observations):
     def __init__(self, plan: Plan) -> None:
         psf = Source.open(plan.files("psf"))
         inputs = with_companions(Inputs(dict.fromkeys(plan.stokes, psf), psf, False), plan.as_run)
-        inputs = with_footprint(inputs, plan.as_run) if plan.settings.pbcor else inputs
+        settings = plan.as_run
+        try:
+            inputs = with_footprint(inputs, settings) if settings.pbcor else inputs
+        except InputError as error:
+            if not settings.full or settings.names_beam:
+                raise
+            inputs = replace(inputs, left_out=(full.left_out(full.BEAM, error),))
+            settings = replace(settings, pbcor=False)
+        check_apertures(settings.apertures, inputs.header)
         leakage.check(inputs)
-        super().__init__(plan.as_run, inputs)
+        super().__init__(settings, inputs)
         self._plan, self._masks = plan, [Source.open(plan.mask)] if plan.mask else []
         # WSClean itself would accept a mask of another field.
         for each in (inputs, *(replace(inputs, mask=mask) for mask in self._masks)):

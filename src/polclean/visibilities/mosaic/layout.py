@@ -62,7 +62,7 @@ def lay_out(
     grid = choose_grid(selection, settings)
     pointings = _grouped(selection, [None] * len(selection.parts), grid.cell)
     if needs_beam or len(pointings) > 1:
-        dishes = [_dish(part, selection, beam_model) for part in selection.parts]
+        dishes = [dish_of(part, selection, beam_model) for part in selection.parts]
         pointings = _grouped(selection, list(dishes), grid.cell)
     directions = [one.direction for one in pointings]
     centre = mean_of(directions) if len(pointings) > 1 else directions[0]
@@ -103,7 +103,7 @@ def lay_out(
     )
 
 
-def _dish(part: Part, selection: Selection, beam_model: str) -> Dish:
+def dish_of(part: Part, selection: Selection, beam_model: str) -> Dish:
     hz = np.concatenate([part.file.windows[n].frequencies[at] for n, at in part.channels.items()])
     is_given, file = beam_model.lower() != "auto", part.file
     try:

@@ -119,7 +119,7 @@ def map_depths(
         cube = (
             space.storage.zeros((len(band.depths), *shape), images[0].dtype) if with_cube else None
         )
-        survey = _Survey(band, weights, lines, level, at_reference)
+        survey = Survey(band, weights, lines, level, at_reference)
         survey.leakage = None if leakage is None else np.nan_to_num(leakage) / noise
         length = max(len(weights), len(band.depths) * with_cube)
         both = (
@@ -212,7 +212,7 @@ def gather(
     return images, shares, total.astype(real), power > _MODELLED**2
 
 
-class _Survey:
+class Survey:
     """Measures lines of sight, and remembers those that stay blank though they have a source."""
 
     def __init__(

@@ -32,6 +32,10 @@ class IndexMaps:
     #: NaN where Stokes I is not detected.
     alpha: Array
     alpha_error: Array
+    #: β; and ln I0, with its error.
+    curvature: Array
+    log_total: Array
+    log_total_error: Array
     #: σ of the channels' mean at the most sensitive pixel, in Jy/beam.
     noise: float
 
@@ -49,38 +53,46 @@ def map_indices(
         images, shares, total, modelled = gather(channels, weights, noise, space)
         mean = sum(image * share for image, share in zip(images, shares, strict=True))
         found = np.flatnonzero((mean > DETECTION * np.sqrt(total)) & modelled)
-        maps = np.full((2, *total.shape), np.nan, total.dtype)
+        maps = np.full((5, *total.shape), np.nan, total.dtype)
         for at in np.array_split(found, 1 + len(found) * len(logs) // _TOGETHER):
             pixels = np.unravel_index(at, total.shape)
             values, own = (
                 np.array([a[pixels] for a in some], float).T for some in (images, shares)
             )
-            maps[:, pixels[0], pixels[1]] = _fit(values, own, logs)
+            terms, errors = fit_spectra(values, own, logs)
+            level, alpha, curvature = terms.T[:3]
+            maps[:, pixels[0], pixels[1]] = (
+                alpha,
+                errors[:, 1],
+                curvature,
+                level + math.log(noise),
+                errors[:, 0],
+            )
             space.storage.release()
-    return IndexMaps(maps[0], maps[1], noise)
+    return IndexMaps(maps[0], maps[1], maps[2], maps[3], maps[4], noise)
 
 
-def _fit(values: Array, weights: Array, logs: Array) -> Array:
-    """Return α and its error for [pixel, channel], whose `weights` are 1/σ²."""
+def fit_spectra(values: Array, weights: Array, logs: Array) -> tuple[Array, Array]:
+    """Fit [pixel, channel], whose `weights` are 1/σ² and whose means are positive.
+
+    Return the terms of the exponent from ln I0 on, and the errors of the first two.
+    """
     most = min(len(np.unique(logs)), _MOST_TERMS)
     terms = np.zeros((len(values), min(most, 3)))
     terms[:, 0] = np.log((weights * values).sum(axis=1) / weights.sum(axis=1))
-    terms, error, misfit = _improve(terms, values, weights, logs)
-    found, trial = np.array([terms[:, 1], error]), terms
+    trial, errors, misfit = _improve(terms, values, weights, logs)
+    found = np.pad(trial, [(0, 0), (0, _MOST_TERMS - trial.shape[1])])
     while trial.shape[1] < most:
-        trial, error, lower = _improve(np.pad(trial, [(0, 0), (0, 1)]), values, weights, logs)
-        is_needed = lower < misfit - _NEEDED**2
-        found[:, is_needed], misfit[is_needed] = (
-            (trial[is_needed, 1], error[is_needed]),
-            lower[is_needed],
-        )
-    return found
+        trial, own, lower = _improve(np.pad(trial, [(0, 0), (0, 1)]), values, weights, logs)
+        at = lower < misfit - _NEEDED**2
+        found[at, : trial.shape[1]], errors[at], misfit[at] = trial[at], own[at], lower[at]
+    return found, errors
 
 
 def _improve(
     terms: Array, values: Array, weights: Array, logs: Array
 ) -> tuple[Array, Array, Array]:
-    """Gauss-Newton on the logarithm's polynomial. Return its terms, the error of α, and χ²."""
+    """Gauss-Newton on the logarithm's polynomial. Return its terms, two errors, and χ²."""
     powers = np.vander(logs, terms.shape[1], increasing=True)
     prior = np.diag([1e-12, 1e-12, *_CURVATURE ** (-2.0 * np.arange(1, len(powers.T) - 1))])
     reach, products = np.abs(powers).max(axis=0), powers[:, :, None] * powers[:, None]
@@ -92,4 +104,4 @@ def _improve(
         # No step changes a channel by more than a factor of e.
         terms = terms + step / np.maximum(np.abs(step) @ reach, 1)[:, None]
     misfit = (weights * (values - np.exp(terms @ powers.T)) ** 2).sum(axis=1)
-    return terms, np.sqrt(np.linalg.inv(normal)[:, 1, 1]), misfit
+    return terms, np.sqrt(np.linalg.inv(normal)[:, [0, 1], [0, 1]]), misfit

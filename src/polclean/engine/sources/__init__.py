@@ -1,0 +1,1 @@
+"""Sources in a model, and what their spectra say."""
