@@ -2,7 +2,8 @@
 
     python -m benchmarks.visibilities [skies] [held-out] [wide] [large] [rows] [workers]
                                       [survey] [growth] [traffic] [large-survey]
-                                      [blank-sky] [halves] [bad-data] [mosaics] [pointings]
+                                      [blank-sky] [halves] [bad-data] [mosaics] [pointings] [rm-
+                                      grids]
 
 Every time is that of a whole command, files included. The exit status is 1 if a target is missed.
 """
@@ -13,7 +14,16 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.figures import report
-from benchmarks.visibilities import errors, held_out, mosaics, scaling, skies, survey, wide_band
+from benchmarks.visibilities import (
+    errors,
+    held_out,
+    mosaics,
+    rm_grids,
+    scaling,
+    skies,
+    survey,
+    wide_band,
+)
 from benchmarks.visibilities.commands import Bench
 
 PARTS = {
@@ -32,6 +42,7 @@ PARTS = {
     "bad-data": errors.bad_data,
     "mosaics": mosaics.mosaics,
     "pointings": mosaics.pointings,
+    "rm-grids": rm_grids.rm_grids,
 }
 
 

@@ -21,9 +21,9 @@ def test_one_error_is_spelled_three_ways(tmp_path, capsys):
     keywords = tclean_files(tmp_path) | {"pb_limit": 0.2}
     assert main(options(keywords)) == 2
     assert "error: --pb-limit needs a primary beam" in capsys.readouterr().err
-    with pytest.raises(InputError, match=r"^`pb_limit` needs .* with `pb`\.$"):
+    with pytest.raises(InputError, match=r"^`pb_limit` needs .* as `pb`\.$"):
         polclean.run(**keywords)
-    with pytest.raises(InputError, match=r"^pbmask needs .* with pbimage\.$"):
+    with pytest.raises(InputError, match=r"^pbmask needs .* as pbimage\.$"):
         polclean_casa.polclean(**keywords)
 
 

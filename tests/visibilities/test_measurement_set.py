@@ -161,10 +161,8 @@ def test_rotated_receptors_draw_a_warning(tmp_path, rows):
     assert "rotated by -45°" in warning
 
 
-def test_files_must_share_a_phase_centre_and_be_given_once(tmp_path, rows):
+def test_a_file_is_given_once(tmp_path, rows):
     first = write(tmp_path / "a.ms", rows)
-    with pytest.raises(InputError, match="different phase centres"):
-        imager(first, write(tmp_path / "b.ms", rows, direction=(150.0, 30.1)))
     with pytest.raises(InputError, match="given twice"):
         imager(first, first)
 
@@ -173,12 +171,14 @@ WITH_CASATOOLS = """
 import sys, numpy, casatools
 from polclean.settings.visibilities import ImagingSettings
 from polclean.visibilities import Grid, Imager, Selection, save_model
+from polclean.visibilities.imaging import Prediction
+from polclean.visibilities.mosaic.layout import Layout
 settings = ImagingSettings(weighting="natural", channels="0,2", spw="0")
 selection, model = Selection(["a.ms"], settings), numpy.load("model.npy")
 grid = Grid(model.shape, float(sys.argv[1]))
 numpy.save("dirty.npy", Imager(selection, selection.band, "QU", grid, settings).residual().image)
 for _ in range(2):
-    save_images(selection, grid, {"Q": model.real, "U": model.imag})
+    save_model(selection, Layout(grid), lambda plane: {"QU": Prediction(model)})
 assert "casacore" not in sys.modules
 tool = casatools.ms()
 tool.fromfits("imported.ms", "a.uvfits")

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from polclean.diagnostics.figures import maps, plotting
 from polclean.diagnostics.figures.maps import View
 from polclean.diagnostics.figures.sky_axes import sky_figure
-from polclean.diagnostics.report.scenes import plane_scene
 from polclean.diagnostics.report.saved_run import FinishedRun
+from polclean.diagnostics.report.scenes import plane_scene
 from polclean.diagnostics.rotation_test.measures import beam_fwhm
 from polclean.diagnostics.suite import model_error
 from polclean.engine import restore

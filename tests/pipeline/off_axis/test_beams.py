@@ -5,9 +5,9 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
+from benchmarks.visibilities import fields
+from benchmarks.visibilities.fields import CELL, SIZE, Run, observe, polarised, saved, total
 from polclean.errors import InputError
-from tests.pipeline.off_axis import fields
-from tests.pipeline.off_axis.fields import CELL, SIZE, Run, observe, polarised, saved, total
 
 SKY = fields.sources(10, seed=1, radius=58)
 SKY.i, SKY.fraction = 0.1, 0.1

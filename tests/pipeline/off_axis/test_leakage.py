@@ -3,12 +3,12 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
+from benchmarks.visibilities import fields
+from benchmarks.visibilities.fields import CELL, HZ, SIZE, Run, observe, polarised, radial, saved
 from polclean.engine import Band
 from polclean.engine.leakage import terms
 from polclean.engine.leakage.fit import Spectra, fit_pattern
 from polclean.errors import InputError
-from tests.pipeline.off_axis import fields
-from tests.pipeline.off_axis.fields import CELL, HZ, SIZE, Run, observe, polarised, radial, saved
 
 SKY = fields.sources()
 _Y, _X = np.indices((SIZE, SIZE)) - SIZE // 2

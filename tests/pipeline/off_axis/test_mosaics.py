@@ -4,11 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.visibilities import mosaics
+from benchmarks.visibilities import fields, mosaics
+from benchmarks.visibilities.fields import HZ, Run, observe, polarised, radial, saved, total
 from polclean.errors import InputError
 from polclean.visibilities.mosaic.facets import Facet, axes_at
-from tests.pipeline.off_axis import fields
-from tests.pipeline.off_axis.fields import HZ, Run, observe, polarised, radial, saved, total
 from tests.visibilities.observations import LIGHT
 
 SKY = fields.sources(24, seed=2, radius=58)

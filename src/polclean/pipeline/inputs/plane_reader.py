@@ -1,10 +1,9 @@
 """From the input files to the engine's `Observation`, one plane at a time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -156,9 +155,11 @@ class Observations:
         """Return the components of the files as they are cleaned; or with -1, the other way."""
         return sky
 
-    def noise_shape(self, record: Mapping[str, Any]) -> tuple[Array, bool]:
-        """Return a plane's σ(x,y) as the inputs give it, and whether it is only up to a factor."""
-        plane = Plane(record["channel"], record["stokes"])
+    def noise_shape(self, plane: Plane, weights: list[float] | None = None) -> tuple[Array, bool]:
+        """Return a plane's σ(x,y) as the inputs give it, and whether it is only up to a factor.
+
+        `weights` are those of a mosaic's pointings, as the plane's record has them.
+        """
         if (sigma := self._noise_map(plane)) is not None:
             return np.where((sigma > 0) & np.isfinite(sigma), sigma, np.nan), False
         if self.normalisation == FLAT_SKY:

@@ -1,7 +1,7 @@
 """`Observations` whose dirty images and PSFs are gridded when they are asked for."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -85,10 +85,10 @@ class GriddedObservations(Observations):
             return None
         return np.maximum(self.primary_beam(plane), self.limit)
 
-    def noise_shape(self, record: Mapping[str, Any]) -> tuple[Array, bool]:
-        if self.inputs.noise_map or not (weights := record.get("pointing_weights")):
-            return super().noise_shape(record)
-        return self._noise_shape(weights, self.inputs.selection.bands[record["channel"]]), True
+    def noise_shape(self, plane: Plane, weights: list[float] | None = None) -> tuple[Array, bool]:
+        if self.inputs.noise_map or not weights:
+            return super().noise_shape(plane)
+        return self._noise_shape(weights, self.inputs.selection.bands[plane.channel]), True
 
     def _noise_shape(self, weights: list[float], band: Subband) -> Array:
         hz = self.inputs.selection.quantiles(band)

@@ -90,7 +90,7 @@ def describe(footprint: Footprint | None) -> dict[str, Any]:
     if not footprint:
         return {}
     pointings = [
-        {"beam_model": aim.dish.name, "x": aim.place[1], "y": aim.place[0]}
+        {"beam_model": aim.dish.name, "x": round(aim.place[1], 3), "y": round(aim.place[0], 3)}
         for aim in footprint.aims
     ]
     return {"pointings": pointings}

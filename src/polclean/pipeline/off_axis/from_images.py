@@ -112,7 +112,9 @@ class Correction:
             self._storage.release()
             record, channel = one.record, one.plane.channel
             beam = self._in_pixels(beams.from_record(record["restoring_beam"]), channel)
-            shape, is_relative = self._observations.noise_shape(record)
+            shape, is_relative = self._observations.noise_shape(
+                one.plane, record.get("pointing_weights")
+            )
             sigma = shape / np.nanmin(shape) * record["noise_jy"] if is_relative else shape
             band = self._hz(channel), self._inputs.band_of(channel)[1]
             of_p = np.zeros_like(one.model), one.image

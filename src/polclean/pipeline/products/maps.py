@@ -57,7 +57,7 @@ def noise_map(observations: Observations, record: Record, read: ReadProduct) -> 
     plane, beam = Plane(record["channel"], record["stokes"]), beams.from_record(record.get("beam"))
     settings, header = observations.settings, observations.header
     if not settings.local_noise:
-        shape, is_relative = observations.noise_shape(record)
+        shape, is_relative = observations.noise_shape(plane, record.get("pointing_weights"))
         if not is_relative:
             return shape
         residual = read("residual", plane)

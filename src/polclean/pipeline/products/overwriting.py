@@ -84,14 +84,14 @@ def _listed(summary: dict[str, Any]) -> list[str]:
 
 
 def _is_product(path: Path, listed: list[str]) -> bool:
-    """An image says so in its history. Text has no room for that, so the summary must list it."""
+    """An image says so in its history. Text and tables must be listed in the summary."""
     try:
         if path.name.endswith(_REPORT):
             with path.open("rb") as file:
                 return b'<meta name="generator" content="polclean ' in file.read(4096)
         if path.suffix == ".json":
             return bool(read_summary(path))
-        if path.suffix in (".txt", ".reg", ".ecsv"):
+        if path.name.endswith((".txt", ".reg", ".ecsv", ".catalogue.fits", ".spectra.fits")):
             return path.name in listed and path.is_file()
         with open_image(path) as image:
             history = "\n".join(image.header.history)

@@ -25,7 +25,8 @@ from polclean.engine.sky.interpolation import Stencils
 _PIXELS_PER_PAIR = 1000
 #: Pairs within this many beams always count.
 _NEAR = 8
-#: Boxes are used if all their FFTs are no larger than the image's, and none is larger than this.
+#: Boxes are used if all their FFTs are no larger than the image's, and none is larger than this or
+#: than half of the image's. A box is transformed for several channels at once, which takes memory.
 _MOST_PIXELS = 1 << 20
 #: Noise puts a few faint components at any depth. The bins need not serve this part at either end.
 _STRAYS = 0.01
@@ -85,7 +86,7 @@ class QuickResponse:
         counted = design.indices[is_bright | (design.indices >= low) & (design.indices <= high)]
         bins = Bins(channels.basis.hz, channels.weights, channels.basis.turns(counted))
         cost = sum(sizes) * np.count_nonzero(bins.gains) / search.count
-        if cost > whole or max(sizes) > _MOST_PIXELS:
+        if cost > whole or max(sizes) > max(_MOST_PIXELS, whole / 2):
             return None
         return cls(channels, design, boxes, pairs, bins)
 

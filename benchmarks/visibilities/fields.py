@@ -5,9 +5,14 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import polclean
+from polclean.diagnostics.simulate.visibility_files import (
+    Setup,
+    write_measurement_set,
+    write_uvfits,
+)
 from polclean.telescopes.beams import Dish
+from polclean.visibilities.rows import SPEED_OF_LIGHT as LIGHT
 from polclean.visibilities.rows import Rows
-from tests.visibilities.observations import CIRCULAR, LIGHT, SETUP, write
 
 CENTRE, CELL, SIZE = (150.0, -50.0), 20.0, 128
 GRID = {"size": SIZE, "cell": f"{CELL}arcsec", "threads": 1, "quiet": True}
@@ -16,6 +21,7 @@ ANTENNAS, TIMES = 16, 9
 PLACES = np.random.default_rng(3).uniform(-220, 220, (ANTENNAS, 3))
 #: That of the whole band in one pointing, with natural weights.
 NOISE = 2e-5
+_VLA = np.array([-1601185.0, -5041977.0, 3554876.0])
 _NAMES = "y,x,i,alpha,fraction,rm,angle"
 
 
@@ -44,7 +50,7 @@ def polarised(sky, hz, width=0.0):
 
 
 def beam(arcmin, hz):
-    """The VLA's, which other tests compare with tclean's."""
+    """The VLA's, which the tests compare with tclean's."""
     return Dish.of("VLA", HZ).at(hz)([np.asarray(arcmin)])
 
 
@@ -90,13 +96,22 @@ def observe(sky, direction=CENTRE, leakage=None, hz=HZ, noise=NOISE, seed=0):
             data[:, channel, index] += (waves * flux).sum(axis=1)
     time, flags = 5e9 + hours * 13713, np.zeros(data.shape, bool)
     return Rows(
-        uvw, time, np.tile(pairs, (TIMES, 1)), hz, CIRCULAR, data, np.ones(data.shape), flags
+        uvw,
+        time,
+        np.tile(pairs, (TIMES, 1)),
+        hz,
+        ("RR", "RL", "LR", "LL"),
+        data,
+        np.ones(data.shape),
+        flags,
     )
 
 
-def saved(path, rows, direction=CENTRE, **setup):
-    width, places = rows.frequencies[1] - rows.frequencies[0], SETUP.positions[0] + PLACES
-    return write(path, rows, positions=places, direction=direction, channel_width=width, **setup)
+def saved(path, rows, direction=CENTRE, telescope="VLA"):
+    width, places = rows.frequencies[1] - rows.frequencies[0], _VLA + PLACES
+    write = write_measurement_set if path.suffix == ".ms" else write_uvfits
+    write(path, Setup(telescope, places, 25.0, "target", direction, width), [rows])
+    return path
 
 
 class Run:
