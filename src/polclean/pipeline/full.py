@@ -43,9 +43,11 @@ def as_allowed(settings: _S) -> tuple[_S, list[str]]:
         Selection(settings.vis, settings)
     else:
         is_cube = len(find_inputs(settings).channels) > 1
+    notes = []
     if is_cube and settings.faraday is None:
         wanted[DEPTHS] = {"faraday": True}
-    notes = []
+    elif check is find_inputs and not is_cube:
+        notes.append(left_out(DEPTHS, "the input has one channel."))
     for what, changes in wanted.items():
         try:
             check(trial := replace(settings, **changes))
@@ -53,6 +55,15 @@ def as_allowed(settings: _S) -> tuple[_S, list[str]]:
         except InputError as error:
             notes.append(left_out(what, error))
     return settings, notes
+
+
+def about_one_plane(settings: RunSettings) -> list[str]:
+    """For visibilities, once it is known whether their spectra are fitted."""
+    if not settings.full or settings.faraday is not None or settings.channels_out:
+        return []
+    others = ", ".join(f"`{name}`" for name in settings.against_spectra)
+    why = f"{others} cannot fit spectra." if others else "the band is too narrow to show spectra."
+    return [left_out(DEPTHS, why)]
 
 
 def _check_visibilities(settings: RunSettings) -> None:

@@ -16,7 +16,7 @@ from polclean.pipeline.execution.checkpoints import Checkpoints
 from polclean.pipeline.execution.dispatch import Execution, tasks_of
 from polclean.pipeline.execution.identity import Identity
 from polclean.pipeline.execution.job import Job
-from polclean.pipeline.full import as_allowed
+from polclean.pipeline.full import about_one_plane, as_allowed
 from polclean.pipeline.inputs.finding import find_inputs
 from polclean.pipeline.inputs.input_set import Inputs, Plane
 from polclean.pipeline.inputs.paths import with_absolute_paths
@@ -58,6 +58,7 @@ def run_with(
                 partial(resources.plan, settings, tasks=1),
                 lambda done: reporter.advance(Stage("weights", done)),
             )
+            notes += about_one_plane(settings)
         else:
             inputs = find_inputs(settings := with_absolute_paths(Settings.from_settings(settings)))
         inputs = replace(inputs, left_out=tuple(notes))

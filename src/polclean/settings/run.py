@@ -316,6 +316,10 @@ class Settings(CleanSettings):
         return tuple(word for word in possible if word in words or "all" in words)
 
     @property
+    def may_fit_spectra(self) -> bool:
+        return self.full if self.faraday is None else self.faraday
+
+    @property
     def corrects_leakage(self) -> bool:
         return self.leakage.lower() != "none"
 

@@ -251,7 +251,7 @@ class RunSettings(CommandSettings, ImagingSettings):
     @property
     def may_fit_spectra(self) -> bool:
         is_open = bool(self.vis) and self.channels_out is None and self.faraday is None
-        return bool(self.faraday) or is_open
+        return super().may_fit_spectra or is_open
 
     def _meaningless_combinations(self) -> list[tuple[bool, str]]:
         given = [n for n, one in self.parameters().items() if getattr(self, n) != one.default]

@@ -49,6 +49,10 @@ class WscleanSettings(CleanSettings):
         False, "bool", "Add nothing to WSClean's output but warnings and errors.", "output"
     )
 
+    @property
+    def may_fit_spectra(self) -> bool:
+        return self.full if self.faraday is None else self.faraday
+
     @classmethod
     def implied_by(cls, keywords: Mapping[str, object]) -> dict[str, object]:
         return Settings.implied_by(keywords)

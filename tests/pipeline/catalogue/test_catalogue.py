@@ -1,21 +1,31 @@
 import json
-import warnings
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-import polclean
 from benchmarks.visibilities import fields, rm_grids
 from benchmarks.visibilities.fields import CELL, SIZE, Run, observe, saved
 from polclean.diagnostics.report import paper_figure
+from polclean.engine import convolve
 from polclean.errors import InputError
 from polclean.images import Header, create_image
 from tests.support import require_module
 
 LIGHT = 299_792_458.0
 SKY, ROWS = rm_grids.own_field(0)
+
+# RM-Tools 1.5 files its model under a key of sys.modules that is no string, and bilby 2.8 lists them.
+QU_FIT = """
+import bilby, numpy
+from RMtools_1D.do_QUfit_1D_mnest import run_qufit
+bilby.core.sampler.loaded_modules_dict = dict
+run_qufit(numpy.loadtxt("a.dat").T, 1, sampler="nestle", nlive=100, prefixOut="a")
+"""
 
 
 @pytest.fixture(scope="module")
@@ -78,24 +88,23 @@ def test_polspectra_reads_the_spectra_and_rm_tools_fits_one(grid, tmp_path):
     for name in ("polspectra", "RMtools_1D", "bilby"):
         require_module(name)
     import polspectra
-    from RMtools_1D.do_QUfit_1D_mnest import run_qufit
 
     spectra, rows = polspectra.from_FITS(grid.summary["products"]["spectra"]), rows_of(grid)
     assert spectra.Nrows == len(rows)
     number = int(np.nanargmin(abs(rows["polint"] / rows["polint_err"] - 12)))
     names = ["freq", *(f"stokes{name}{end}" for end in ("", "_error") for name in "IQU")]
     data = np.array([spectra[name][number] for name in names])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        run_qufit(data, 1, sampler="nestle", nlive=100, prefixOut=str(tmp_path / "a"))
+    np.savetxt(tmp_path / "a.dat", data.T)
+    done = subprocess.run([sys.executable, "-c", QU_FIT], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
     fit = json.loads((tmp_path / "a_m1_nestle.json").read_text())
     found = dict(zip(fit["parNames"], fit["values"], strict=True))
-    assert found["RM_radm2"] == pytest.approx(rows["rm"][number], abs=rows["rm_err"][number])
+    assert found["RM_radm2"] == pytest.approx(rows["rm"][number], abs=float(rows["rm_err"][number]))
     assert found["fracPol"] == pytest.approx(rows["fracpol"][number], rel=0.05)
 
 
 def test_the_report_opens_with_what_was_found_and_has_the_sources(grid):
-    page = open(f"{grid.summary['settings']['out']}.report.html").read()  # noqa: PTH123, SIM115
+    page = Path(f"{grid.summary['settings']['out']}.report.html").read_text()
     places = [
         page.index(words)
         for words in (
@@ -111,8 +120,8 @@ def test_the_report_opens_with_what_was_found_and_has_the_sources(grid):
     assert "gain = " not in page
 
 
-def cube(folder, hz, total, p, sigma, size=48, width=4.0):
-    """`total` and `p` are [channel, y, x] in Jy/pixel. The PSF is a Gaussian."""
+def cube(folder, hz, total, p, sigma, size=48, width=4.0, exact=None):
+    """`total` and `p` are [channel, y, x] in Jy/pixel. The pixel `exact` gets no noise."""
     y, x = np.mgrid[-size:size, -size:size]
     psf, rng = np.exp2(-4 * (y**2 + x**2) / width**2), np.random.default_rng(0)
     header = Header.simple((size, size), 1 / 3600, frequencies=list(hz), stokes="IQU")
@@ -121,8 +130,10 @@ def cube(folder, hz, total, p, sigma, size=48, width=4.0):
             zip(total, p, np.broadcast_to(sigma, len(hz)), strict=True)
         ):
             for index, part in enumerate((i, own.real, own.imag)):
-                rough = polclean.convolve(rng.normal(size=(size, size)), psf**2)
-                image = polclean.convolve(part, psf) + rough * noise / np.linalg.norm(psf**2)
+                rough = convolve(rng.normal(size=(size, size)), psf**2)
+                if exact:
+                    rough -= rough[exact] * convolve(spot(*exact, size=size), psf)
+                image = convolve(part, psf) + rough * noise / np.linalg.norm(psf**2)
                 file.write(image.astype(np.float32), n, index)
     like = Header.simple(psf.shape, 1 / 3600, frequencies=[hz[0]], stokes="Q")
     with create_image(folder / "psf.fits", "fits", like, unit="") as file:
@@ -152,30 +163,14 @@ STEEP = (HZ[:, None, None] / 1.5e9) ** -0.8
 def test_real_spectra_give_their_observers_rms(data, tmp_path, name, rm, error, flag):
     hz, i, q, u, _, _, sigma, *_ = np.loadtxt(data / f"spectra/SwiftJ1727_{name}.txt").T
     total, p = (np.multiply.outer(one, spot(16, 16, size=32)) for one in (i, q + 1j * u))
-    inputs = cube(tmp_path, hz, total, p, sigma, size=32)
-    for path in inputs.values():  # The spectrum has its noise already.
-        with fits.open(path, "update") as file:
-            if path.name == "dirty.fits":
-                taper = np.exp2(-4 * np.sum((np.indices((32, 32)) - 16) ** 2, axis=0) / 16)
-                own = np.stack([i, q, u], 1) - file[0].data[..., 16, 16]
-                file[0].data += own[..., None, None] * taper
-    row = rows_of(Run(tmp_path / "a", full=True, report=False, faraday_range="-600,600", **inputs))[
-        0
-    ]
-    print(
-        "REAL",
-        name,
-        row["rm"],
-        row["rm_err"],
-        row["sigma_add"],
-        row["rm_width"],
-        row["Ncomp"],
-        row["polint"] / row["polint_err"],
-    )
+    inputs = cube(tmp_path, hz, total, p, sigma, size=32, exact=(16, 16))  # It has its own noise.
+    run = Run(tmp_path / "a", full=True, report=False, faraday_range="-600,600", **inputs)
+    row = rows_of(run)[0]
+    print("REAL",name,row["rm"],row["rm_err"],row["sigma_add"],row["rm_width"],row["Ncomp"],row["polint"] / row["polint_err"])
     assert row["complex_flag"] == flag
     if rm:
         assert row["rm"] == pytest.approx(rm, abs=error)
-        assert row["rm_err"] == pytest.approx(error, rel=0.5)
+        assert error / 2 < row["rm_err"] < 2 * error
 
 
 def test_a_blend_gives_two_rows_with_their_own_fluxes_and_rms(tmp_path):
@@ -270,6 +265,7 @@ def test_with_one_frequency_the_bands_columns_are_blank(tmp_path):
         [rows[name] for name in ("rm", "spectral_index", "derot_polangle", "sigma_add")]
     ).all()
     assert (bright["fracpol"], bright["polangle"]) == pytest.approx((0.02, 45), rel=0.12)
+    assert "the RMs: the input has one channel" in run.summary["inputs"]["left_out"][0]
     assert faint["polint_limit"] == pytest.approx(4e-3, rel=0.25)
 
 

@@ -51,9 +51,8 @@ def section(run: FinishedRun) -> list[Block]:
     ]
     if shown and rows["Nchan"].max() > 1:
         caption = "The sources with most P. Lines are the thin source of the table."
-        blocks.append(
-            Picture("catalogue-spectra", to_png(_spectra(rows[shown], spectra[shown])), caption)
-        )
+        figure = _spectra([rows[n] for n in shown], [spectra[n] for n in shown])
+        blocks.append(Picture("catalogue-spectra", to_png(figure), caption))
     return blocks
 
 

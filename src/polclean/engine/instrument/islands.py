@@ -6,6 +6,7 @@ its sidelobes on the other islands are left out.
 
 import math
 from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 from ducc0 import fft
@@ -25,6 +26,11 @@ _FINDING, _HANDLING = 1 << 17, 1 << 12
 _SAVING = 0.25
 #: And if the sidelobes that are left out are at most this part of the response.
 _LEFT_OUT = 0.3
+
+
+class HasPatch(Protocol):
+    def patch(self, half_y: int, half_x: int) -> Array:
+        """The pixels around the centre of a PSF, or of a part of one."""
 
 
 class Islands:
@@ -97,7 +103,7 @@ def padded(box: Box) -> tuple[int, ...]:
     return tuple(int(fft.good_size(2 * (along.stop - along.start) - 1)) for along in box)
 
 
-def transform(psfs: Iterable[tuple[Psf, float]], shape: tuple[int, ...]) -> Array:
+def transform(psfs: Iterable[tuple[HasPatch, float]], shape: tuple[int, ...]) -> Array:
     """That of the middle of the PSFs' weighted sum, scaled for the round trip."""
     ny, nx = shape
     middle = sum(part / (ny * nx) * psf.patch(ny // 2, nx // 2)[:ny, :nx] for psf, part in psfs)

@@ -30,6 +30,8 @@ _APART = 0.6
 #: In pixels. A narrower Gaussian would be pulled to the pixels' middles.
 _NARROWEST = 2.2
 _STEPS = 30
+#: The places in a blend of at most so many are fitted, and move by at most this part of the beam.
+_LARGEST_BLEND, _FURTHEST = 8, 0.1
 
 
 def find_sources(model: Array, sigma: Array | float, beam: Gaussian) -> tuple[Array, Array]:
@@ -47,6 +49,8 @@ def find_sources(model: Array, sigma: Array | float, beam: Gaussian) -> tuple[Ar
     kept = first_apart(places, beam)
     rows = np.zeros(len(kept), SOURCE)
     (rows["y"], rows["x"]), rows["is_compact"] = places[:, kept], kept < compact.shape[1]
+    for at in _blends(rows, beam):
+        rows["y"][at], rows["x"][at] = _fitted(smooth, beam, rows["y"][at], rows["x"][at])
     rows["island"] = islands[nearest_pixels(rows, model.shape)]
     if len(rows):
         _measure_sizes(rows, model, islands, beam)
@@ -99,19 +103,46 @@ def first_apart(places: Array, beam: Gaussian) -> Array:
 
 def deblending(rows: Array, beam: Gaussian) -> list[tuple[Array, Array]]:
     """For each blend of compact sources: its rows, and what turns their peaks into their fluxes."""
+    y, x = rows["y"], rows["x"]
+    return [
+        (at, np.linalg.inv(beam.at(y[at, None] - y[at], x[at, None] - x[at])))
+        for at in _blends(rows, beam)
+    ]
+
+
+def _blends(rows: Array, beam: Gaussian) -> list[Array]:
     from scipy.sparse import coo_matrix, csgraph
     from scipy.spatial import KDTree
 
     at = np.flatnonzero(rows["is_compact"])
-    y, x = rows["y"][at], rows["x"][at]
-    pairs = KDTree(in_beams(np.array([y, x]), beam)).query_pairs(2.0, output_type="ndarray")
+    places = in_beams(np.array([rows["y"][at], rows["x"][at]]), beam)
+    pairs = KDTree(places).query_pairs(2.0, output_type="ndarray")
     links = coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), (len(at),) * 2)
     labels = csgraph.connected_components(links, directed=False)[1]
-    blends = (np.flatnonzero(labels == label) for label in np.unique(labels[pairs[:, 0]]))
-    return [
-        (at[own], np.linalg.inv(beam.at(y[own, None] - y[own], x[own, None] - x[own])))
-        for own in blends
-    ]
+    return [at[labels == label] for label in np.unique(labels[pairs[:, 0]])]
+
+
+def _fitted(smooth: Array, beam: Gaussian, y: Array, x: Array) -> Array:
+    """The places of points that best give the restored model, which is surer than its peaks."""
+    from scipy.optimize import least_squares
+
+    start, reach = np.array([y, x]), beam.fwhm[0]
+    if len(y) > _LARGEST_BLEND:
+        return start
+    box = tuple(
+        slice(max(int(one.min() - reach), 0), min(int(one.max() + reach) + 2, n))
+        for one, n in zip(start, smooth.shape, strict=True)
+    )
+    rows, columns = np.mgrid[box].reshape(2, -1, 1)
+    is_near = beam.at(rows - y, columns - x).max(axis=1) > 0.25
+    rows, columns, values = rows[is_near], columns[is_near], smooth[box].ravel()[is_near]
+
+    def misfit(moves: Array) -> Array:
+        shapes = beam.at(rows - y - moves[: len(y)], columns - x - moves[len(y) :])
+        return (shapes @ np.linalg.lstsq(shapes, values, None)[0] - values) / values.max()
+
+    most = _FURTHEST * beam.fwhm[1]
+    return start + least_squares(misfit, np.zeros(start.size), bounds=(-most, most)).x.reshape(2, -1)
 
 
 def _climbed(model: Array, kernel: Gaussian, peaks: Array) -> Array:

@@ -83,8 +83,9 @@ def measure_rotation(band: Band, values: Array, sigma: Array, leakage: Array) ->
     allowed = (_RIPPLE * np.abs(thin)) ** 2 + (_LEAKED * survey.leakage[0]) ** 2
     moment, number = np.zeros((2, count))
     moment[at], number[at] = _of_peaks(peaks, np.sqrt(level**2 + allowed[at]))
-    derotated_values = (spectra * np.exp(-1j * np.angle(thin * turns))).real
-    _, _, burn, burn_error = fit_burn(derotated_values, weights, band.squares, reference)
+    unturned = spectra * np.exp(-1j * np.angle(thin * turns))
+    _, _, burn, burn_error = fit_burn(unturned.real, weights, band.squares, reference)
+    excess = _excess(band, unturned, weights * np.abs(turns) ** 2, np.abs(turns), spare)
     moment += np.where((burn > _DEPOLARISED * burn_error) & (number < 2), burn, 0)
     is_known = np.where(np.isnan(depth), np.nan, 1)
     return Rotation(
@@ -98,8 +99,26 @@ def measure_rotation(band: Band, values: Array, sigma: Array, leakage: Array) ->
         np.sqrt(np.maximum(misfit / spare - 1, 0)) * is_known,
         np.sqrt(moment) * is_known,
         np.maximum(number, 1).astype(int),
-        (misfit > spare + _EXCESS * np.sqrt(2 * spare) + allowed) | (number > 1),
+        (excess > allowed) | (number > 1),
     )
+
+
+def _excess(band: Band, unturned: Array, weights: Array, losses: Array, spare: Array) -> Array:
+    """The χ² that a thin source leaves, beyond what noise can.
+
+    Scatter from one channel to the next, as in interference, counts as noise. Nor is it Faraday
+    rotation that makes P/I rise with λ, so such a power law is taken for P's own spectrum.
+    """
+    values, logs = unturned / np.maximum(losses, 1e-30), np.log(band.squares / band.origin)[:, None]
+    size, _, index, _ = _fit_exponential(values.real, weights, logs)
+    flat = (weights * values.real).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+    left = (values - np.where(index > 0, size * np.exp(index * logs), flat)) * np.sqrt(weights)
+    order = np.argsort(band.squares)
+    has_data = weights[order] > 0
+    steps = np.abs(np.diff(left[order], axis=0)) ** 2 * (has_data[1:] & has_data[:-1])
+    noise, variance = steps.sum(axis=0) / 2, (steps**2).sum(axis=0) / 8
+    usual = np.maximum(noise, spare) + _EXCESS * np.sqrt(np.maximum(variance, 2 * spare))
+    return (np.abs(left) ** 2).sum(axis=0) - usual
 
 
 def _of_peaks(peaks: Peaks, level: Array) -> tuple[Array, Array]:
@@ -118,7 +137,13 @@ def fit_burn(
 
     Return A and s, which is σ_RM², each with its error. s is negative where P/I rises with λ.
     """
-    lever = -2 * (squares[:, None] ** 2 - np.square(reference))
+    return _fit_exponential(values, weights, -2 * (squares[:, None] ** 2 - np.square(reference)))
+
+
+def _fit_exponential(
+    values: Array, weights: Array, lever: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A and s of A exp(s · lever), each with its error."""
     reach, s = np.abs(lever).max(axis=0) + 1e-300, np.zeros(values.shape[1])
     for _ in range(_STEPS):
         shape = np.exp(s * lever)

@@ -43,15 +43,21 @@ def of_total(
     smooth = np.nan_to_num(of_p.gains, nan=1) * ((hz / (reference or 1)) ** _USUAL_INDEX)[:, None]
     values, sigma = np.full((2, *smooth.shape), np.nan)
     total = Total(smooth, values, sigma, np.full(count, np.nan))
-    if not (sampled and len(at := np.flatnonzero(sampled.significance > 1))):
+    if not sampled:
+        return columns, total
+    # Where no spectrum can be fitted, as in an empty aperture, the mean stands for it.
+    logs = np.log(np.nan_to_num(sampled.channels[:, 0], nan=1.0) / (reference or 1))
+    slope = _USUAL_INDEX * (len(logs) > 1)
+    usual = np.nan_to_num(sampled.gains, nan=1) * np.exp(slope * logs)[:, None]
+    weights = sampled.sigma**-2.0
+    at = np.flatnonzero(power := (weights * usual**2).sum(axis=0))
+    columns["stokesI"][at] = (weights * usual * sampled.values).sum(axis=0)[at] / power[at]
+    columns["stokesI_err"][at], columns["reffreq_I"][at] = power[at] ** -0.5, reference or np.nan
+    if not len(at := np.flatnonzero(sampled.significance > 1)):
         return columns, total
     own, gains = sampled[at], np.nan_to_num(sampled.gains[:, at], nan=1)
-    logs, weights = (
-        np.log(np.nan_to_num(own.channels[:, 0], nan=1.0) / (reference or 1)),
-        own.sigma**-2.0,
-    )
+    weights = weights[:, at]
     if len(logs) == 1:
-        columns["stokesI"][at], columns["stokesI_err"][at] = own.values / gains, own.sigma / gains
         total.smooth[:, at] = total.values[:, at] = own.values
         total.sigma[:, at], slope = own.sigma, -2.8 * np.log(gains[0])
     else:
@@ -63,7 +69,7 @@ def of_total(
         _in_channels(total, at, own, logs, np.log(hz / reference))
     of_beam = _WIDTH_ERROR * slope * has_model * columns["stokesI"][at]
     columns["stokesI_err"][at] = np.hypot(columns["stokesI_err"][at], of_beam)
-    columns["reffreq_I"][at], total.error[at] = reference or np.nan, 1 / own.significance
+    total.error[at] = 1 / own.significance
     return columns, total
 
 

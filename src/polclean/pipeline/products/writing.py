@@ -161,7 +161,8 @@ class ProductWriter:
             self._open(stack, of_maps=False)
             self._stack, self._held = stack.pop_all(), ExitStack()
         # A fit of spectra to our own visibilities has been rid of it.
-        if self._settings.corrects_leakage and not (self._inputs.made and self._settings.faraday):
+        is_rid = self._inputs.made and self._settings.faraday
+        if self._settings.corrects_leakage and "mask" in self._names and not is_rid:
             storage = self._held.enter_context(FileStorage(self._folder))
             export = self._targets.export.beam if self._targets.export else None
             self._correction = Correction(self._observations, storage, export)

@@ -127,7 +127,7 @@ def make_plan(words: list[str], settings: WscleanSettings, is_running: bool = Fa
     named = set(re.sub(r"[,/ ]", "", arguments.text("pol") or usual).upper())
     stokes = "".join(sorted(named))
     is_cube = arguments.count("channels-out", 1) > 1
-    settings, notes = _as_allowed(settings, arguments, stokes, is_cube)
+    settings, notes = _as_allowed(settings, arguments, stokes)
     # A running WSClean must have -join-channels for any cube, so there it says nothing.
     is_joined = settings.joins_channels or ("join-channels" in arguments and not is_running)
     refuse_what_cannot_work(arguments, stokes, is_joined)
@@ -169,14 +169,14 @@ def make_plan(words: list[str], settings: WscleanSettings, is_running: bool = Fa
 
 
 def _as_allowed(
-    settings: WscleanSettings, arguments: Arguments, stokes: str, is_cube: bool
+    settings: WscleanSettings, arguments: Arguments, stokes: str
 ) -> tuple[WscleanSettings, list[str]]:
     """Take back what `full` cannot have. The beam waits for the headers of WSClean's images."""
     notes: list[str] = []
     if settings.full and "I" not in stokes and not settings.total_intensity:
         notes.append(full.left_out(full.TOTAL, f"WSClean's -pol is {stokes}."))
         settings = replace(settings, leakage="none", maps="debiased,errors,vectors")
-    if settings.full and is_cube and settings.faraday is None:
+    if settings.full and settings.faraday is None:
         try:
             _refuse_with_faraday(arguments)
             settings = replace(settings, faraday=True)

@@ -116,7 +116,7 @@ def _usual(cells: Sums, levels: Array) -> Array:
     usual[:half] = [np.median(own[: 2 * n + 1]) for n in range(min(half, len(own)))]
     # Sky in a few of the shortest does not count against the rest, nor does the lack of it.
     usual[:half] = np.maximum.accumulate(usual[: half + 1][::-1])[::-1][:half]
-    usual = np.maximum(np.minimum.accumulate(usual), max(np.median(levels), 1e-60))
+    usual = np.maximum(np.minimum.accumulate(usual), max(float(np.median(levels)), 1e-60))
     return usual[np.argsort(order)][places]
 
 
@@ -127,6 +127,6 @@ def _excess_of_channels(channels: Sums, factors: Array, census: Census) -> Array
         own = channels.where(bands == band)
         levels = own["power"] / own["count"]
         is_noise = own["scatter"] / factors[bands == band] > _NOISE * levels * own["differences"]
-        ratios = (x / max(np.median(x), 1e-60) for x in (levels, own["power"] / own["given"]))
+        ratios = (x / np.maximum(np.median(x), 1e-60) for x in (levels, own["power"] / own["given"]))
         excess[bands == band] = _significant(np.minimum(*ratios) * is_noise, own["count"])
     return excess

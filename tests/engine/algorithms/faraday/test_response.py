@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from polclean import clean
-from polclean.engine.algorithms.spectral import solver
+from polclean.engine.algorithms.spectral import response, solver
 from polclean.engine.algorithms.spectral.response import QuickResponse
 
 SIZE, HZ = 192, np.linspace(1e9, 1.5e9, 8)
@@ -36,12 +36,12 @@ def test_it_is_exact_for_a_few_points_and_nearly_so_with_gaussians(monkeypatch, 
     sky[[100, 102, 150, 48], [30, 34, 120, 150]] += 1, 0.7, 0.5, 0.6
 
     class Compared(QuickResponse):
-        def __init__(self, channels, design, boxes, pairs, bins):
-            super().__init__(channels, design, boxes, pairs, design.bins)
+        def __init__(self, channels, design, layout, pairs, bins):
+            super().__init__(channels, design, layout, pairs, design.bins)
             flux = rng.normal(size=(design.atoms, 2 * len(design.batches[1])))
             flux = flux.astype(np.float32).view(np.complex64)
             quick, exact = self(1, flux), design.convolved(1, flux)
-            errors.append((bool(boxes), np.abs(quick - exact).max() / np.abs(exact).max()))
+            errors.append((bool(layout.sizes), np.abs(quick - exact).max() / np.abs(exact).max()))
 
     monkeypatch.setattr(solver, "QuickResponse", Compared)
     scales = (0, 4, 8) if has_gaussians else (0,)
@@ -57,8 +57,8 @@ def test_bins_of_channels_give_nearly_the_sum_over_all(monkeypatch):
     sky[40, 150], hz = 3.0, np.linspace(1e9, 1.5e9, 32)
 
     class Compared(QuickResponse):
-        def __init__(self, channels, design, boxes, pairs, bins):
-            super().__init__(channels, design, boxes, pairs, bins)
+        def __init__(self, channels, design, layout, pairs, bins):
+            super().__init__(channels, design, layout, pairs, bins)
             if np.count_nonzero(bins.gains) < len(hz) / 2:
                 amplitudes = rng.normal(size=(len(design.sites), 2)) @ [1, 1j]
                 exact, design.quick = design.apply(amplitudes), self
@@ -69,3 +69,30 @@ def test_bins_of_channels_give_nearly_the_sum_over_all(monkeypatch):
     dirty, psfs = observed(ndimage.gaussian_filter(sky, 2.5), hz, rng)
     clean(dirty, psfs, faraday=True, frequencies=hz, scales=(0, 4, 8))
     assert len(errors) > 2 and np.median(errors) < 0.05
+
+
+@pytest.mark.parametrize("fwhm", [17, 26])
+def test_wide_gaussians_meet_all_others_on_the_coarse_grid(monkeypatch, fwhm):
+    from scipy import ndimage
+
+    rng, sky, errors = np.random.default_rng(0), np.zeros((SIZE, SIZE)), []
+    sky[96, 90] = 60.0
+    sky = ndimage.gaussian_filter(sky, fwhm / 2.3)
+    sky[[100, 102, 3, 170], [94, 98, 20, 175]] += 1, 0.7, 0.5, 0.6
+
+    class Compared(QuickResponse):
+        def __init__(self, channels, design, layout, pairs, bins):
+            super().__init__(channels, design, layout, pairs, design.bins)
+            for seen in range(3) if layout.step else ():
+                flux = rng.normal(size=(design.atoms, 2 * len(design.batches[1])))
+                flux[design.points : -2 * design.points or None] *= seen != 0
+                flux[: design.points] *= seen != 1
+                flux[-2 * design.points :] *= seen != 1
+                flux = flux.astype(np.float32).view(np.complex64)
+                quick, exact = self(1, flux), design.convolved(1, flux)
+                errors.append(np.abs(quick - exact).max() / max(np.abs(exact).max(), 1e-9))
+
+    monkeypatch.setattr(solver, "QuickResponse", Compared)
+    monkeypatch.setattr(response, "_SAVING", 100)
+    clean(*observed(sky, HZ, rng), faraday=True, frequencies=HZ, scales=(0, fwhm))
+    assert len(errors) > 6 and max(errors) < 5e-3

@@ -4,7 +4,8 @@ G is a product of two sparse matrices, since an atom is a profile in x times one
 its channels last, so that every step works on all of them at once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from polclean.engine.algorithms.spectral.bins import BATCH, Bins
 from polclean.engine.algorithms.spectral.design import Design
 from polclean.engine.algorithms.spectral.prior import GaussianSites
 from polclean.engine.instrument import islands
-from polclean.engine.instrument.islands import Box, padded
+from polclean.engine.instrument.islands import Box, HasPatch, padded
 from polclean.engine.interface import Array
 from polclean.engine.jit import LANES, kernel, subtract_lanes
 from polclean.engine.significance.search import PlaneSearch
@@ -51,23 +52,40 @@ def homes(patches: Patches, boxes: list[Box], shape: tuple[int, ...]) -> Array:
     return found
 
 
+@dataclass(frozen=True)
+class Grid:
+    """The pixels that boxes are cut from, and each channel's PSF on them."""
+
+    shape: tuple[int, ...]
+    psfs: Sequence[HasPatch]
+    #: The mask, if there is one.
+    allowed: Array | None = None
+
+
 class Boxes:
-    def __init__(self, search: PlaneSearch, design: Design, boxes: list[Box], bins: Bins) -> None:
+    def __init__(
+        self,
+        search: PlaneSearch,
+        grid: Grid,
+        patches: Iterable[Patches],
+        boxes: list[Box],
+        bins: Bins,
+    ) -> None:
         from scipy import sparse
 
-        self._boxes, self._search = boxes, search
+        self._boxes, self._search, self._grid = boxes, search, grid
         #: Each box's top, left, height, width and stride. Rows a power of two apart would share
         #: cache sets.
         frames = [(y.start, x.start, y.stop - y.start, x.stop - x.start) for y, x in boxes]
         self._frames = np.array([(*frame, frame[3] | 1) for frame in frames])
         self._ends = np.cumsum([0, *(self._frames[:, 2] * self._frames[:, 4])])
         self._padded = list(map(padded, boxes))
-        across, down = zip(*map(self._factors, patches_of(design)), strict=True)
+        across, down = zip(*map(self._factors, patches), strict=True)
         self._across = _arrays(sparse.block_diag(across, "csc"))
         self._down = _arrays(sparse.hstack(down, "csc"))
         self._transforms = []
         for own in bins.batches:
-            psfs = [[(search.planes[n].psf, part) for n, part in bins.shares(one)] for one in own]
+            psfs = [[(grid.psfs[n], part) for n, part in bins.shares(one)] for one in own]
             made = {}
             for shape in set(self._padded):  # A PSF is symmetric, so its transform is real.
                 parts = [islands.transform(one, shape).real for one in psfs]
@@ -83,8 +101,8 @@ class Boxes:
         from scipy import sparse
 
         (corners, down, across), search = patches, self._search
-        home, size = homes(patches, self._boxes, search.shape), down.shape[1]
-        inside, (ny, nx) = np.flatnonzero(home >= 0), search.shape
+        home, size = homes(patches, self._boxes, self._grid.shape), down.shape[1]
+        inside, (ny, nx) = np.flatnonzero(home >= 0), self._grid.shape
         x = corners[inside, 1:] + np.arange(size)
         values = across[inside % len(across)] * ((x >= 0) & (x < nx))
         lines = corners[inside, 0] + size if len(down) == 1 else inside
@@ -97,7 +115,7 @@ class Boxes:
         atoms, x = inside[first // size], keys[:, None] % nx
         y = corners[atoms, :1] + np.arange(size)
         values, y = down[atoms % len(down)] * ((y >= 0) & (y < ny)), y.clip(0, ny - 1)
-        if len(allowed := search.typical.allowed) > 1:
+        if (allowed := self._grid.allowed) is not None:
             values *= allowed[y, x]
         top, left, _, _, stride = self._frames[home[atoms]].T[..., None]
         pixels = self._ends[home[atoms], None] + (y - top) * stride + (x - left)

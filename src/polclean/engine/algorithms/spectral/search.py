@@ -14,6 +14,7 @@ import numpy as np
 from polclean.engine.algorithms.faraday.synthesis import NOISE_VALUES, Synthesis
 from polclean.engine.algorithms.fit.points import IMAGES
 from polclean.engine.algorithms.scales import Scale, ScaleSearch, SmoothedLayer
+from polclean.engine.algorithms.spectral.coarse import smooth_part
 from polclean.engine.instrument.psf import Psf
 from polclean.engine.interface import Array, KnownSky
 from polclean.engine.significance.layer import Layer
@@ -58,8 +59,15 @@ class Channels:
         self.roughness = Roughness(self.psf, search.shape[1])
         #: The noise of F that is measured, over the one that follows from the channels'.
         self.noise_excess = 1.0
+        self._smooth_parts: dict[int, list[Psf]] = {}
         self.weigh()
         self.settle_basis()
+
+    def smooth_parts(self, step: int) -> list[Psf]:
+        """Those of the channels' PSFs, on a grid of this step."""
+        if step not in self._smooth_parts:
+            self._smooth_parts[step] = [smooth_part(one.psf, step) for one in self.search.each()]
+        return self._smooth_parts[step]
 
     def settle_basis(self) -> None:
         """Scale the spectra by the present weights. They must not change once amplitudes exist."""
