@@ -2,8 +2,8 @@
 
     python -m benchmarks.wsclean [skies] [large]
 
-Both parts need wsclean, and the skies in --data. Every time is that of a whole command, with
-polclean's start-up and maps, but no report. The exit status is 1 if a target is missed.
+Both parts need wsclean, and the first the skies in --data. Every time is that of a whole command,
+with polclean's start-up and maps, but no report. The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -61,10 +61,9 @@ def large(bench: Bench, size: int = 1024) -> Iterator[Figure]:
     vis, imaging = scaling.observed(bench, size, 40), Imaging(size, scaling.CELL, "briggs 0")
     result, cycles = ours(bench, vis, imaging)
     results = {f"polclean, {cycles} cycles": result, "WSClean": bench.wsclean(vis, imaging, THEIRS)}
-    case = {"truth_fine": scaling.sky(size), "truth_points": [], "beam_pixels": result.beam}
     figures = []
     for name, one in results.items():
-        errors = bench.score.errors(case, one.model, one.image, one.beam)
+        errors = scaling.errors_of(one, scaling.sky(size), result.beam)
         figures.append((one.seconds, errors["model"], errors["restored"]))
         print("{:<20}{:7.1f} s, model error {:.4f}, restored {:.4f}".format(name, *figures[-1]))
     names = "time", "model error", "restored error"
@@ -84,13 +83,14 @@ def main() -> int:
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
-    if not (args.data / "skies").is_dir():
+    if "skies" in (args.parts or PARTS) and not (args.data / "skies").is_dir():
         parser.error(f"there is no {args.data / 'skies'}. Give --data.")
     with tempfile.TemporaryDirectory() as scratch:
         folder = (args.folder or Path(scratch)).absolute()
         folder.mkdir(exist_ok=True)
         bench = Bench(args.data.absolute(), folder, True, args.only)
-        ours(bench, bench.unpacked("jet_vlba"), Imaging(256, 1e-4, "natural"))  # It compiles.
+        small = scaling.observed(bench, 256, 2), Imaging(256, scaling.CELL, "briggs 0")
+        ours(bench, *small)  # It compiles.
         figures = [figure for part in args.parts or PARTS for figure in PARTS[part](bench)]
     return report(figures)
 

@@ -2,8 +2,8 @@
 
     python -m benchmarks.visibilities [skies] [held-out] [wide] [large] [rows] [workers]
                                       [survey] [growth] [traffic] [large-survey]
-                                      [blank-sky] [halves] [bad-data] [mosaics] [pointings] [rm-
-                                      grids]
+                                      [blank-sky] [halves] [bad-data] [mosaics] [pointings]
+                                      [rm-grids]
 
 Every time is that of a whole command, files included. The exit status is 1 if a target is missed.
 """

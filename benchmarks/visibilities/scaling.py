@@ -1,6 +1,6 @@
 """A large observation: speed beside WSClean, and how time and memory go with rows and workers.
 
-The array is the MeerKAT of the skies, with 16 channels at 1.1 to 1.5 GHz, for eight hours.
+The array resembles MeerKAT, with 16 channels at 1.1 to 1.5 GHz, for eight hours.
 """
 
 import math
@@ -8,13 +8,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from casacore.tables import table
 
 from benchmarks.figures import Figure, at_least, at_most
-from benchmarks.visibilities.commands import JOINED, MULTISCALE, Bench, Imaging
+from benchmarks.visibilities.commands import JOINED, MULTISCALE, Bench, Imaging, Result
 from polclean.diagnostics.simulate.skies import lobes
-from polclean.diagnostics.simulate.tracks import Telescope, baselines
+from polclean.diagnostics.simulate.tracks import Telescope, baselines, connected
 from polclean.diagnostics.simulate.visibility_files import Setup, write_measurement_set
+from polclean.engine import restore
+from polclean.images import Beam, Header
+from polclean.pipeline import beams
 from polclean.visibilities import Grid
 from polclean.visibilities.gridding import Gridder
 from polclean.visibilities.rows import Rows
@@ -40,19 +42,37 @@ def sky(size: int) -> np.ndarray:
     return fine
 
 
-def meerkat(bench: Bench) -> tuple[np.ndarray, Telescope]:
-    """The antennas' places on the Earth, and the array."""
-    with table(f"{bench.unpacked('galactic_mkat')}/ANTENNA", ack=False) as antennas:
-        places = antennas.getcol("POSITION")
-    east = (places[:, 0] + 1j * places[:, 1]) * np.exp(-1j * math.atan2(*places.mean(0)[1::-1]))
-    local = np.column_stack([east.real, east.imag, places[:, 2]])
+def meerkat() -> tuple[np.ndarray, Telescope]:
+    """The antennas' places on the Earth, and the array. 45 of its 64 dishes are in a dense core."""
+    rms = np.where(np.arange(64) < 45, 250, 1500)
+    east, north = np.random.default_rng(0).normal(size=(2, 64)) * rms
+    local = connected(-30.71, east, north)
+    turned = (local[:, 0] + 1j * local[:, 1]) * np.exp(1j * math.radians(21.44))
+    places = np.column_stack([turned.real, turned.imag, local[:, 2]])
     return places, Telescope(local, DECLINATION, 1.3e9)
+
+
+def errors_of(result: Result, fine: np.ndarray, beam: np.ndarray) -> dict[str, float]:
+    """The model's at this beam, and the restored image's at its own. `fine` is from `sky`."""
+
+    def smoothed(image: np.ndarray, axes: np.ndarray, step: int) -> np.ndarray:
+        shape = Beam(axes[0] * step / 3600, axes[1] * step / 3600, axes[2])
+        gaussian = beams.to_pixels(shape, Header.simple(image.shape, 1 / 3600))
+        return restore(image.astype(np.complex64), np.zeros(image.shape, np.complex64), gaussian)
+
+    pairs = {"model": (smoothed(result.model, beam, 1), beam)}
+    pairs["restored"] = result.image, result.beam
+    errors = {}
+    for name, (image, axes) in pairs.items():
+        truth = smoothed(fine, axes, 2)[::2, ::2]
+        errors[name] = float(np.linalg.norm(image - truth) / np.linalg.norm(truth))
+    return errors
 
 
 def observed(bench: Bench, size: int, times: int) -> Path:
     path = bench.folder / f"large-{size}-{times}.ms"
     if not path.exists():
-        places, telescope = meerkat(bench)
+        places, telescope = meerkat()
         setup = Setup("MeerKAT", places, 13.5, "field", (180.0, DECLINATION), 2.5e7)
         write_measurement_set(path, setup, _rows(telescope, len(places), size, times))
     return path
@@ -76,12 +96,12 @@ def _rows(telescope: Telescope, count: int, size: int, times: int) -> Iterator[R
 
 def large(bench: Bench) -> Iterator[Figure]:
     vis, imaging = observed(bench, 2048, 120), Imaging(2048, CELL, "briggs 0")
-    bench.polclean(bench.unpacked("jet_vlba"), Imaging(256, 1e-4, "natural"))  # It compiles.
+    small = observed(bench, 256, 2), Imaging(256, CELL, "briggs 0")
+    bench.polclean(*small, "--channels-out=1")  # It compiles.
     ours = bench.polclean(vis, imaging, "--channels-out=1")  # The sky has no spectra.
-    case = {"truth_fine": sky(2048), "truth_points": [], "beam_pixels": ours.beam}
 
     def judged(name, result):
-        errors = bench.score.errors(case, result.model, result.image, result.beam)
+        errors = errors_of(result, sky(2048), ours.beam)
         print(
             f"{name:<28}{result.seconds:7.1f} s{result.mebibytes:7.0f} MiB   model error "
             f"{errors['model']:.4f}, restored {errors['restored']:.4f}",

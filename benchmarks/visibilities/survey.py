@@ -1,7 +1,7 @@
 """A survey field: points on a wide band, in passes of the bare gridder, beside WSClean.
 
 A pass is the time that ducc0 takes to image I, Q and U of every live channel once, with w and an
-accuracy of 2e-5. The array is the MeerKAT of the skies, at 0.9 to 1.65 GHz.
+accuracy of 2e-5. The array resembles MeerKAT, at 0.9 to 1.65 GHz.
 """
 
 import math
@@ -89,7 +89,7 @@ class Field:
     def observed(self, bench: Bench) -> Path:
         path = bench.folder / f"survey-{self.size}-{self.channels}-{self.sources}-{self.times}.ms"
         if not path.exists():
-            places, telescope = meerkat(bench)
+            places, telescope = meerkat()
             tracks = baselines(telescope, np.linspace(-1.5, 1.5, self.times), DECLINATION)
             order = np.argsort(tracks[2], kind="stable")
             order = order[np.linalg.norm(tracks[0][order], axis=1) < LONGEST]

@@ -286,6 +286,22 @@ cabs:
         dtype: Union[str, int, List[str], List[int]]
         info: 'Take out the off-axis leakage of I into P: none; fit, from the field''s own sources; or
           its part of I, as two images Q,U or one with both. It adds I to stokes. Default: none.'
+      catalogue:
+        dtype: bool
+        info: Write a table of the sources (RMTable), and their spectra (PolSpectra).
+        policies:
+          key_value: false
+          explicit_false: --no-catalogue
+      apertures:
+        dtype: str
+        info: Write the same sums for each region of this CRTF or DS9 file or string.
+      full:
+        dtype: bool
+        info: 'All that the input allows: Stokes I, pbcor, leakage=fit, maps=all, catalogue, report, and
+          faraday for a cube. Your own options win.'
+        policies:
+          key_value: false
+          explicit_false: --no-full
       total_intensity:
         dtype: URI
         info: 'A cleaned Stokes I image for the fraction, at the restoring beam. It is corrected for the

@@ -406,7 +406,8 @@ def run_major_cycles(
             count += 1
             peak = format_flux(max(group.control.state.peak for group in groups))
             note = " The cycle made things worse, and was undone." * (not all(are_kept))
-            say(f"Major cycle {count}: the peak residual is {peak}.{note}")
+            where = ", in rms over the planes" * any(len(group.planes) > 1 for group in groups)
+            say(f"Major cycle {count}: the peak residual is {peak}{where}.{note}")
     measurement.settle(_models(groups))
 
 

@@ -111,6 +111,14 @@ class SimulationSettings(ParameterSet):
         unit="Jy/beam",
         within="[1e-20, 1e20]",
     )
+    phase_errors: float = parameter(
+        0.0,
+        "float",
+        "The rms of each antenna's phase, new in each integration. Only the visibilities have it.",
+        "observation",
+        unit="degrees",
+        within="[0, 180]",
+    )
     size: int = parameter(256, "int", "Pixels on a side.", "imaging", within="[32, 16384]")
     pixels_per_beam: float = parameter(
         4.0, "float", "Across the minor axis, in the top channel.", "imaging", within="[2, 20]"

@@ -19,7 +19,8 @@ from tests.support import require_module
 LIGHT = 299_792_458.0
 SKY, ROWS = rm_grids.own_field(0)
 
-# RM-Tools 1.5 files its model under a key of sys.modules that is no string, and bilby 2.8 lists them.
+# RM-Tools 1.5 files its model under a key of sys.modules that is no string, and bilby 2.8 lists
+# them.
 QU_FIT = """
 import bilby, numpy
 from RMtools_1D.do_QUfit_1D_mnest import run_qufit
@@ -166,7 +167,16 @@ def test_real_spectra_give_their_observers_rms(data, tmp_path, name, rm, error, 
     inputs = cube(tmp_path, hz, total, p, sigma, size=32, exact=(16, 16))  # It has its own noise.
     run = Run(tmp_path / "a", full=True, report=False, faraday_range="-600,600", **inputs)
     row = rows_of(run)[0]
-    print("REAL",name,row["rm"],row["rm_err"],row["sigma_add"],row["rm_width"],row["Ncomp"],row["polint"] / row["polint_err"])
+    print(
+        "REAL",
+        name,
+        row["rm"],
+        row["rm_err"],
+        row["sigma_add"],
+        row["rm_width"],
+        row["Ncomp"],
+        row["polint"] / row["polint_err"],
+    )
     assert row["complex_flag"] == flag
     if rm:
         assert row["rm"] == pytest.approx(rm, abs=error)

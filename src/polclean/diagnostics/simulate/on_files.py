@@ -212,6 +212,11 @@ class _Simulation:
         data = np.zeros((*q.shape, 4), complex)
         stokes = {"I": i, "Q": q * turn.real - u * turn.imag, "U": q * turn.imag + u * turn.real}
         replace_stokes(data, telescope.correlations, stokes)
+        if settings.phase_errors:
+            times = np.unique(hours, return_inverse=True)[1]
+            shape, rms = (times.max() + 1, antennas.max() + 1), np.radians(settings.phase_errors)
+            phases = np.random.default_rng([settings.seed, 4]).normal(0, rms, shape)
+            data *= np.exp(1j * np.diff(phases[times[:, None], antennas]))[..., None]
         # A Stokes visibility is the mean of two correlations.
         variances = [
             2 / np.sum(self._imager(centre, parts).weights ** 2) for centre in self.frequencies

@@ -30,14 +30,15 @@ class Telescope:
     correlations: tuple[str, ...] = ("RR", "RL", "LR", "LL")
 
 
-def _connected(latitude: float, east: Array, north: Array) -> Array:
+def connected(latitude: float, east: Array, north: Array) -> Array:
+    """`Telescope.positions` of antennas that lie so many metres from the array's centre."""
     sin, cos = np.sin(np.radians(latitude)), np.cos(np.radians(latitude))
     return np.stack([_EARTH_RADIUS * cos - north * sin, east, _EARTH_RADIUS * sin + north * cos], 1)
 
 
 def _east_west(stations: Sequence[int]) -> Telescope:
     east = -_ATCA_STATION_STEP * np.array(stations, float)
-    positions = _connected(-30.3, east, np.zeros_like(east))
+    positions = connected(-30.3, east, np.zeros_like(east))
     return Telescope(positions, -55.0, 2.1e9, 22.0, ("XX", "XY", "YX", "YY"))
 
 
@@ -45,7 +46,7 @@ def _wye(arm_length: float) -> Telescope:
     radii = arm_length * (np.arange(1, 10) / 9) ** 1.716
     azimuths = np.radians([355, 115, 236])
     east, north = np.outer(np.sin(azimuths), radii), np.outer(np.cos(azimuths), radii)
-    return Telescope(_connected(34.1, east.ravel(), north.ravel()), 40.0, 1.5e9)
+    return Telescope(connected(34.1, east.ravel(), north.ravel()), 40.0, 1.5e9)
 
 
 def _continental() -> Telescope:

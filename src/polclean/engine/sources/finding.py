@@ -142,7 +142,9 @@ def _fitted(smooth: Array, beam: Gaussian, y: Array, x: Array) -> Array:
         return (shapes @ np.linalg.lstsq(shapes, values, None)[0] - values) / values.max()
 
     most = _FURTHEST * beam.fwhm[1]
-    return start + least_squares(misfit, np.zeros(start.size), bounds=(-most, most)).x.reshape(2, -1)
+    return start + least_squares(misfit, np.zeros(start.size), bounds=(-most, most)).x.reshape(
+        2, -1
+    )
 
 
 def _climbed(model: Array, kernel: Gaussian, peaks: Array) -> Array:

@@ -127,6 +127,8 @@ def _excess_of_channels(channels: Sums, factors: Array, census: Census) -> Array
         own = channels.where(bands == band)
         levels = own["power"] / own["count"]
         is_noise = own["scatter"] / factors[bands == band] > _NOISE * levels * own["differences"]
-        ratios = (x / np.maximum(np.median(x), 1e-60) for x in (levels, own["power"] / own["given"]))
+        ratios = (
+            x / np.maximum(np.median(x), 1e-60) for x in (levels, own["power"] / own["given"])
+        )
         excess[bands == band] = _significant(np.minimum(*ratios) * is_noise, own["count"])
     return excess

@@ -70,7 +70,10 @@ class QuickResponse:
         if layout.around_all:
             smooth = channels.smooth_parts(step)
             sharp = [coarse.SharpPart(*both, step) for both in zip(whole, smooth, strict=True)]
-            grid, wide = Grid(search.shape, sharp), Grid(coarse.shape_of(search.shape, step), smooth)
+            grid, wide = (
+                Grid(search.shape, sharp),
+                Grid(coarse.shape_of(search.shape, step), smooth),
+            )
             coarsened = [_coarsened(one, search.shape, step) for one in patches]
             self._levels.append(Boxes(search, wide, coarsened, [layout.around_all], bins))
         if layout.boxes:
