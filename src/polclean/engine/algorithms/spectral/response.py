@@ -96,7 +96,7 @@ class QuickResponse:
     def of(cls, channels: Channels, design: Design, is_bright: Array) -> "QuickResponse | None":
         """None if it would save little, or leave out too much. `is_bright` is by component."""
         search = channels.search
-        if not all(plane.convolver.is_one_psf for plane in search.planes):
+        if not channels.are_alike:
             return None
         whole = math.prod(padded_shape(search.shape, search.typical.psf.reach))
         places = design.stencils.corners if design.stencils else np.empty((0, 2), np.intp)

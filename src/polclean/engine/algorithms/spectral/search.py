@@ -59,6 +59,12 @@ class Channels:
         self.roughness = Roughness(self.psf, search.shape[1])
         #: The noise of F that is measured, over the one that follows from the channels'.
         self.noise_excess = 1.0
+        #: Whether each channel has one PSF, and all allow components on the same pixels. They do
+        #: not if each is blanked at a level of its own primary beam.
+        self.are_alike = all(
+            one.convolver.is_one_psf and np.array_equal(one.allowed, search.typical.allowed)
+            for one in search.each()
+        )
         self._smooth_parts: dict[int, list[Psf]] = {}
         self.weigh()
         self.settle_basis()
