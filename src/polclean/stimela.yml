@@ -429,6 +429,13 @@ cabs:
         info: The restored image, of an input with a Stokes axis.
         policies:
           skip: true
+      uncorrected:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The restored image before pbcor, of an input with a Stokes axis.
+        policies:
+          skip: true
       q_model:
         dtype: URI
         must_exist: true
@@ -448,6 +455,13 @@ cabs:
         must_exist: true
         required: false
         info: The Q restored image, of separate inputs.
+        policies:
+          skip: true
+      q_uncorrected:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The Q restored image before pbcor, of separate inputs.
         policies:
           skip: true
       u_model:
@@ -471,6 +485,13 @@ cabs:
         info: The U restored image, of separate inputs.
         policies:
           skip: true
+      u_uncorrected:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The U restored image before pbcor, of separate inputs.
+        policies:
+          skip: true
       i_model:
         dtype: URI
         must_exist: true
@@ -492,6 +513,13 @@ cabs:
         info: The I restored image, of separate inputs.
         policies:
           skip: true
+      i_uncorrected:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The I restored image before pbcor, of separate inputs.
+        policies:
+          skip: true
       v_model:
         dtype: URI
         must_exist: true
@@ -511,6 +539,13 @@ cabs:
         must_exist: true
         required: false
         info: The V restored image, of separate inputs.
+        policies:
+          skip: true
+      v_uncorrected:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The V restored image before pbcor, of separate inputs.
         policies:
           skip: true
       dirty:
@@ -630,6 +665,83 @@ cabs:
         must_exist: true
         required: false
         info: That angle's error.
+        policies:
+          skip: true
+      rm_fraction:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The band's fractional polarisation.
+        policies:
+          skip: true
+      rm_fraction_error:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: That fraction's error.
+        policies:
+          skip: true
+      rm_dispersion:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: "The depolarisation, as Burn's \u03C3_RM in rad/m\xB2."
+        policies:
+          skip: true
+      rm_dispersion_error:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: That dispersion's error.
+        policies:
+          skip: true
+      rm_vectors:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The derotated vectors, as a DS9 region file.
+        policies:
+          skip: true
+      primary_beam:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The model of the primary beam.
+        policies:
+          skip: true
+      leakage_pattern:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The leakage that was taken out, in parts of Stokes I.
+        policies:
+          skip: true
+      leakage_flag:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: Where leakage could explain a detection.
+        policies:
+          skip: true
+      sources:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The catalogue, as an RMTable.
+        policies:
+          skip: true
+      spectra:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: Its sources' spectra, as PolSpectra.
+        policies:
+          skip: true
+      aperture_sums:
+        dtype: URI
+        must_exist: true
+        required: false
+        info: The sums in the apertures.
         policies:
           skip: true
       rmsf:

@@ -24,12 +24,13 @@ _WITH_PARTS = "Union[str, int, List[str], List[int]]"
 #: Paths that may also be a prefix or a region, and so need not exist.
 _NOT_FILES = ("image", "out", "mask", "start_model", "apertures")
 
-#: Each output's key in the summary's products, and what it is. Inputs are named `image`, `mask`
-#: and `psf`, so outputs cannot be.
+#: Each output's key in the summary's products, and what it is. No output can have an input's name,
+#: such as `image` or `catalogue`.
 _PER_STOKES = {
     "model": ("model", "model"),
     "residual": ("residual", "residual"),
     "restored": ("image", "restored image"),
+    "uncorrected": ("image_uncorrected", "restored image before pbcor"),
 }
 PRODUCTS = {
     **{
@@ -58,6 +59,17 @@ PRODUCTS = {
     "rm_peak": ("rm_peak", "The debiased peak of the Faraday spectrum."),
     "rm_angle": ("rm_angle", "The angle without Faraday rotation, in degrees."),
     "rm_angle_error": ("rm_angle_error", "That angle's error."),
+    "rm_fraction": ("rm_fraction", "The band's fractional polarisation."),
+    "rm_fraction_error": ("rm_fraction_error", "That fraction's error."),
+    "rm_dispersion": ("rm_dispersion", "The depolarisation, as Burn's σ_RM in rad/m²."),
+    "rm_dispersion_error": ("rm_dispersion_error", "That dispersion's error."),
+    "rm_vectors": ("rm_vectors", "The derotated vectors, as a DS9 region file."),
+    "primary_beam": ("pb", "The model of the primary beam."),
+    "leakage_pattern": ("leakage", "The leakage that was taken out, in parts of Stokes I."),
+    "leakage_flag": ("leakage_flag", "Where leakage could explain a detection."),
+    "sources": ("catalogue", "The catalogue, as an RMTable."),
+    "spectra": ("spectra", "Its sources' spectra, as PolSpectra."),
+    "aperture_sums": ("apertures", "The sums in the apertures."),
     "rmsf": ("rmsf", "The RMSF, as text."),
     "components": ("components", "The table of Faraday components."),
     "total": ("total", "The restored Stokes I at the reference frequency."),

@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from benchmarks.visibilities import fields, rm_grids
 from benchmarks.visibilities.fields import CELL, SIZE, Run, observe, saved
+from polclean.cli import cab
 from polclean.diagnostics.report import paper_figure
 from polclean.engine import convolve
 from polclean.errors import InputError
@@ -48,6 +49,11 @@ def test_one_option_gives_a_catalogue_that_is_the_truth_within_its_errors(grid):
         assert len(pulls) > 20
         assert 0.5 < np.mean(abs(pulls) < 1) < 0.92
     assert grid.summary["catalogue"]["sources"] == len(rows_of(grid))
+
+
+def test_the_cab_has_an_output_for_each_product(grid, galaxy):
+    written = {key for run in (grid, galaxy) for key in run.summary["products"]}
+    assert written - {key for key, _ in cab.PRODUCTS.values()} == {"summary"}
 
 
 def test_places_are_within_their_errors_and_points_have_no_size(grid):
@@ -167,16 +173,6 @@ def test_real_spectra_give_their_observers_rms(data, tmp_path, name, rm, error, 
     inputs = cube(tmp_path, hz, total, p, sigma, size=32, exact=(16, 16))  # It has its own noise.
     run = Run(tmp_path / "a", full=True, report=False, faraday_range="-600,600", **inputs)
     row = rows_of(run)[0]
-    print(
-        "REAL",
-        name,
-        row["rm"],
-        row["rm_err"],
-        row["sigma_add"],
-        row["rm_width"],
-        row["Ncomp"],
-        row["polint"] / row["polint_err"],
-    )
     assert row["complex_flag"] == flag
     if rm:
         assert row["rm"] == pytest.approx(rm, abs=error)

@@ -3,7 +3,9 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from astropy.io import fits
 
 from benchmarks.visibilities import fields, rm_grids
 from benchmarks.visibilities.fields import CELL, SIZE
@@ -14,18 +16,13 @@ SKY, ROWS = rm_grids.own_field(1, 24)
 TCLEAN = f"""
 from polclean_casa import polclean_tclean
 polclean_tclean(vis="a.ms", imagename="a", imsize={SIZE}, cell="{CELL}arcsec", specmode="cubedata",
-                datacolumn="data", gridder="wproject", wprojplanes=8, pblimit=0.02, full=True,
-                interpolation="nearest")
+                datacolumn="data", interpolation="nearest", full=True)
 """
 
 
 def assert_right(folder):
-    import numpy as np
-    from astropy.io import fits
-
     summary, rows = read_summary(folder / "a"), fits.getdata(folder / "a.catalogue.fits")
     score = rm_grids.score(rows, SKY, np.ones(len(SKY)), 2e-4, 4)
-    print("OTHER", summary["leakage"], score, summary["warnings"])
     assert summary["leakage"]["rms"] == pytest.approx(0.017, abs=0.004)
     assert score.found.all()
     assert score.unpolarised_with_rm <= 1
@@ -44,7 +41,7 @@ def test_wsclean(tmp_path):
     assert_right(tmp_path)
 
 
-def test_tclean(casa_env, tmp_path):
+def test_tclean_which_blanks_each_channel_at_its_own_radius(casa_env, tmp_path):
     require_module("casatasks")
     fields.saved(tmp_path / "a.ms", ROWS)
     subprocess.run([sys.executable, "-c", TCLEAN], cwd=tmp_path, env=casa_env, check=True)

@@ -47,8 +47,8 @@ def of_total(
         return columns, total
     # Where no spectrum can be fitted, as in an empty aperture, the mean stands for it.
     logs = np.log(np.nan_to_num(sampled.channels[:, 0], nan=1.0) / (reference or 1))
-    slope = _USUAL_INDEX * (len(logs) > 1)
-    usual = np.nan_to_num(sampled.gains, nan=1) * np.exp(slope * logs)[:, None]
+    index = _USUAL_INDEX * (len(logs) > 1)
+    usual = np.nan_to_num(sampled.gains, nan=1) * np.exp(index * logs)[:, None]
     weights = sampled.sigma**-2.0
     at = np.flatnonzero(power := (weights * usual**2).sum(axis=0))
     columns["stokesI"][at] = (weights * usual * sampled.values).sum(axis=0)[at] / power[at]
