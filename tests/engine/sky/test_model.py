@@ -106,3 +106,16 @@ def test_the_error_of_the_spectral_index_holds_even_near_a_null_of_the_beam(snr)
     channels = [engine.RestoredChannel(np.full_like(image, 1.0), image) for image in cube]
     maps = map_indices(logs, [noise] * len(HZ), channels, None)
     assert np.sqrt(np.mean(((maps.alpha - truth) / maps.alpha_error) ** 2)) < 2
+
+
+def test_the_error_of_the_spectral_index_holds_under_a_beam_that_is_not_quite_its_model():
+    rng, logs, noise = np.random.default_rng(0), np.log(HZ / 1.4e9), 1e-4
+    radii, widths = rng.uniform(0.3, 0.55, (30, 30)), 1 + 0.01 * rng.normal(size=(30, 30))
+    channels = []
+    for x in logs:
+        model, true = (0.5 ** (2 * radii * np.exp(x) / own) ** 2 for own in (1, widths))
+        image = (np.exp(-0.7 * x) * true + noise * rng.normal(size=true.shape)) / model
+        channels.append(engine.RestoredChannel(image, image, 1 / model, model))
+    maps = map_indices(logs, [noise] * len(HZ), channels, None)
+    assert 0.5 < np.std((maps.alpha + 0.7) / maps.alpha_error) < 1.2
+    assert np.std((maps.slope + 0.7) / maps.slope_error) > 10

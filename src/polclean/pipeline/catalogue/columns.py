@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polclean.engine import Band
-from polclean.engine.algorithms.spectral.indices import fit_spectra
+from polclean.engine.algorithms.spectral.indices import WIDTH_ERROR, fit_spectra
 from polclean.engine.interface import Array
 from polclean.engine.sky.band import SPEED_OF_LIGHT
 from polclean.engine.sources.polarisation import NSIGMA, measure_rotation
@@ -16,8 +16,6 @@ from polclean.pipeline.products.estimators import Polarisation
 Columns = dict[str, Array]
 #: Below this many σ, Stokes I has no spectrum worth dividing by, and P gets the usual index.
 _SHAPED, _USUAL_INDEX = 10.0, -0.7
-#: The error of a beam's width, as a part of it; and how much that changes over a factor e in ν.
-_WIDTH_ERROR, _WIDTH_DRIFT = 0.01, 0.02
 
 
 @dataclass(frozen=True)
@@ -59,16 +57,17 @@ def of_total(
     weights = weights[:, at]
     if len(logs) == 1:
         total.smooth[:, at] = total.values[:, at] = own.values
-        total.sigma[:, at], slope = own.sigma, -2.8 * np.log(gains[0])
+        total.sigma[:, at] = own.sigma
+        of_beam = 2 * WIDTH_ERROR * np.log(gains[0]) * has_model * columns["stokesI"][at]
+        columns["stokesI_err"][at] = np.hypot(columns["stokesI_err"][at], of_beam)
     else:
-        terms, errors = fit_spectra((own.values / gains).T, (weights * gains**2).T, logs)
+        terms, errors = fit_spectra(
+            (own.values / gains).T, (weights * gains**2).T, logs, gains.T if has_model else None
+        )
         columns["stokesI"][at], columns["spectral_index"][at] = np.exp(terms[:, 0]), terms[:, 1]
         columns["stokesI_err"][at] = errors[:, 0] * columns["stokesI"][at]
-        slope = fit_spectra(gains.T, 1e4 * np.isfinite(own.sigma).T, logs)[0][:, 1]
-        columns["spectral_index_err"][at] = np.hypot(errors[:, 1], _WIDTH_DRIFT * slope * has_model)
+        columns["spectral_index_err"][at] = errors[:, 1]
         _in_channels(total, at, own, logs, np.log(hz / reference))
-    of_beam = _WIDTH_ERROR * slope * has_model * columns["stokesI"][at]
-    columns["stokesI_err"][at] = np.hypot(columns["stokesI_err"][at], of_beam)
     total.error[at] = 1 / own.significance
     return columns, total
 

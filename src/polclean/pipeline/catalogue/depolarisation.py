@@ -21,7 +21,7 @@ def measure(cleaned: CleanedBand, of_p: BandMaps, of_i: BandMaps) -> dict[str, A
     band, depth = Band.of(cleaned.channels), rm[at].astype(float)
     angle, terms = (
         np.radians(of_p.arrays["rm_angle"][at]),
-        [total[key][at] for key in ("curvature", "alpha", "log_total")],
+        [total[key][at] for key in ("curvature", "slope", "log_total")],
     )
     values, weights = np.zeros((2, len(band.squares), len(depth)), np.float32)
     for n, (channel, noise) in enumerate(zip(cleaned.restored(), cleaned.noises, strict=True)):
@@ -47,7 +47,7 @@ def measure(cleaned: CleanedBand, of_p: BandMaps, of_i: BandMaps) -> dict[str, A
     if cleaned.leakage is not None:
         error = np.hypot(error, cleaned.leakage[at] / np.exp(terms[2]))
     # An error of α tilts P/I as this change of σ_RM² would.
-    burn_error = np.hypot(burn_error, total["alpha_error"][at] / (8 * square**2))
+    burn_error = np.hypot(burn_error, total["slope_error"][at] / (8 * square**2))
     dispersion = np.sqrt(burn.clip(0))
     found = {"rm_fraction": fraction, "rm_fraction_error": error, "rm_dispersion": dispersion}
     found["rm_dispersion_error"] = np.sqrt(burn.clip(0) + burn_error) - dispersion

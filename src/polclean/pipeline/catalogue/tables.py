@@ -118,8 +118,8 @@ class TableWriter:
         (hz, widths), y, x = of_p.channels.T, of_p.rows["y"], of_p.rows["x"]
         channels = [(one, None if np.isnan(width) else width) for one, width in of_p.channels]
         band = Band.of(channels, inputs.depths(settings)) if len(hz) > 1 and len(y) else None
-        has_model, middle = bool(inputs.footprint and settings.pbcor), self.reference or 1e9
-        columns, total = measured.of_total(of_i, of_p, self.reference, has_model)
+        middle = self.reference or 1e9
+        columns, total = measured.of_total(of_i, of_p, self.reference, settings.pbcor)
         footprint, left, pattern = inputs.pointings(), np.zeros(len(y)), self.pattern
         may_leak = flags.envelope(footprint, y, x, middle)
         is_raw = np.isnan(pattern.at(y, x, middle)) if pattern else np.ones(len(y), bool)

@@ -227,7 +227,7 @@ def _corrected(channel: RestoredChannel, gain: Array | None) -> RestoredChannel:
         return channel
     shape = 1 if channel.noise_shape is None else channel.noise_shape
     with np.errstate(invalid="ignore"):
-        return RestoredChannel(channel.model / gain, channel.image / gain, shape / gain)
+        return RestoredChannel(channel.model / gain, channel.image / gain, shape / gain, gain)
 
 
 def _is_restored(record: Record) -> bool:

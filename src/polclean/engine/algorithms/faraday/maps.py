@@ -38,6 +38,8 @@ class RestoredChannel:
     image: Array
     #: σ(x,y) of the image over the σ that was given for the channel. None is 1 everywhere.
     noise_shape: Array | None = None
+    #: The primary beam that these were divided by.
+    gain: Array | None = None
 
 
 @dataclass
