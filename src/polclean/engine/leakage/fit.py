@@ -151,12 +151,10 @@ class _Evidence:
         return _OUTLYING**2 / np.maximum(power, _OUTLYING**2)
 
     def fit(self, chosen: frozenset[int], scatter: int) -> Fit:
-        """The covariance grows if leaving sources out changes the fit more than noise would."""
-        others, own, whole, errors = self._from_others([*sorted(chosen | {0}), len(TERMS)], scatter)
+        """The covariance is the jackknife's, where that is more than the noise gives."""
+        others, _, whole, errors = self._from_others([*sorted(chosen | {0}), len(TERMS)], scatter)
         spread = (others - whole).T @ (others - whole).conj()
-        weights = np.linalg.inv(errors)
-        expected = (np.linalg.inv(weights - own[:, :-1, :-1]) - errors).sum(axis=0)
-        factor = max(np.trace(weights @ spread).real / np.trace(weights @ expected).real, 1)
+        factor = max(np.trace(np.linalg.solve(errors, spread)).real / len(whole), 1)
         terms = sorted(chosen | set(range(len(LOW_ORDERS))))
         used, is_used = np.zeros(len(terms), complex), np.isin(terms, list(chosen))
         used[is_used] = self._from_others([*sorted(chosen), len(TERMS)], scatter)[2][:-1]
