@@ -57,6 +57,8 @@ class Imaging:
         )
         self._cleaned: dict[Plane, Cleaned] = {}
         self._working: list[Subband] = []
+        #: Whether a clean that was given up for better weights had found an outlier.
+        self.had_outlier = False
 
     def add(self, plane: Plane, observation: Observation) -> None:
         source, storage = self._source, self._storage
@@ -109,6 +111,7 @@ class Imaging:
             group, again = cycle(None, False)
             records = {plane: records[plane] | again[plane] for plane in again}
         if audit.better:
+            self.had_outlier = any("outlier" in record for record in records.values())
             return audit.better
         results = group.results()
         found, first = audit.conclude(group, results), records[group.planes[0]]

@@ -29,7 +29,7 @@ _EXCESS = 1.1
 _CONTRAST = 10.0
 #: It is cleaned to this part of its peak, in so many major cycles: only its sidelobes matter.
 _DEPTH, _CYCLES = 0.01, 6
-_CLEAN = CleanSettings(algorithm="clark", niter=100_000, edge_guard=False)
+_CLEAN = CleanSettings(edge_guard=False)
 #: A small image is searched to three times its width, and one of more pixels to twice.
 _SMALL = 1024**2
 _ROUGH = 1e-2
@@ -79,8 +79,9 @@ def cycle_without_outliers(
 ) -> tuple[Group, dict[Plane, Record]]:
     """Run the major cycles. If it `seeks` outliers and finds some, start again without them.
 
-    One `is_expected` if another Stokes parameter has had one. Also returns what the summary says of
-    each plane's cycles. Bad samples can pass for an outlier, so `is_given_up` is asked first.
+    One `is_expected` if another Stokes parameter, or other weights, have shown one. Also returns
+    what the summary says of each plane's cycles. Bad samples can pass for an outlier, and an
+    outlier for bad samples. So `is_given_up` is asked before the search, unless one is expected.
     """
     planes, states = measurement.planes, []
     found: Outlier | None = None
@@ -90,17 +91,20 @@ def cycle_without_outliers(
         run_major_cycles([group], measurement, most, say)
         control = group.control
         states += control.history
-        if (
-            is_given_up(group)
-            or not rounds_left
+        is_last = (
+            not rounds_left
             or control.reason == "empty_mask"
             or control.iterations == cycling.settings.niter
-        ):
+        )
+        is_due = is_expected and not (found or is_last)
+        if not is_due and (is_given_up(group) or is_last):
             break
         removed = _remove_outliers(measurement, group, cycling, is_expected=False)
-        if is_expected and not (removed or found):
+        if is_due and not removed:
             removed = _remove_outliers(measurement, group, cycling, is_expected=True)
         if not removed:
+            if is_due:
+                is_given_up(group)
             break
         found = found or removed
         say("Starting again, without the sources beyond the image's edge.")
@@ -154,8 +158,8 @@ def _remove_outliers(
     y, x = np.unravel_index(power.argmax(), wide.shape)
     if not outside[y, x] or power[y, x] < _CONTRAST**2:
         return None
-    # Other planes have their sidelobes elsewhere, so together they show where the sources are.
-    mask = None if len(ratios) == 1 else ~outside | (power > (_CONTRAST / 2) ** 2)
+    # A component on a sidelobe out there would take flux from the sources inside the image.
+    mask = ~outside | (power > (_CONTRAST / 2) ** 2)
     removed = [
         _remove(measurement, plane, channels[plane], mask, outside, peaks[plane], cycling)
         for plane in group.planes
@@ -168,7 +172,7 @@ def _remove(
     measurement: Visibilities,
     plane: Plane,
     channel: Channel,
-    mask: Array | None,
+    mask: Array,
     outside: Array,
     peak: float,
     cycling: Cycling,

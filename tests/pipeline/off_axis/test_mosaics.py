@@ -104,7 +104,8 @@ def test_a_source_beyond_a_small_image_is_taken_out_of_each_pointing(tmp_path):
     run = Run(tmp_path / "a", vis=vis, size=64, stokes="IQU", **CENTRE)
     assert "outlier" in run.summary["planes"][0]
     found = run["image"][0, inside.y - 32, inside.x - 32]
-    np.testing.assert_allclose(found, total(inside, HZ[8]), rtol=0.01)
+    np.testing.assert_allclose(found, total(inside, HZ[8]), rtol=0.005)
+    assert not any(plane["misfit"]["weight_lost"] for plane in run.summary["planes"])
 
 
 def test_a_field_whose_beam_meets_no_other_is_refused(tmp_path):

@@ -191,16 +191,18 @@ class Job:
         storage: Storage,
         interim: Interim | None,
     ) -> list[CleanResult]:
+        had_outlier = self.total_had_outlier
         for rounds in itertools.count():
             source.expect(planes)
             imaging = Imaging(source, self.settings, self.total, progress, storage)
             for observation in load():
                 imaging.add(loaded[-1].plane, observation)
-            cleaned = imaging.clean(interim, self.total_had_outlier, rounds < _REWEIGHTINGS)
+            cleaned = imaging.clean(interim, had_outlier, rounds < _REWEIGHTINGS)
             if not isinstance(cleaned, Reweighting):
                 break
             progress(Stage("Starting again, with less weight on samples far from the model."))
             source.reweight(cleaned)
+            had_outlier |= imaging.had_outlier
             loaded.clear()
             if interim:
                 interim.discard()
