@@ -1,11 +1,13 @@
 """Write the files that derive from polclean.settings: python docs/generate.py"""
 
+import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 
 import yaml
 
 from polclean.cli import cab
-from polclean.cli.flags import GROUPS, option_name
+from polclean.cli.flags import GROUPS
 from polclean.settings import CleanSettings, RunSettings
 from polclean.settings.declaring import Parameter
 from polclean_casa import polclean, polclean_tclean
@@ -31,7 +33,7 @@ has a `--no-` form. Those marked † are also keywords of
 `polclean.clean`, which takes `mask`, `noise_map` and `start_model` as arrays.
 
 A flux is a number in Jy, or has a unit: `0.2mJy`, `35uJy/beam`. σ is the noise of Q or U alone.
-The [CASA tasks](casa.md) use the names in the last column, and read a few values in CASA's way."""
+The [CASA tasks](casa.md) have the same names, unless the last column gives another."""
 
 
 def stimela_yml() -> str:
@@ -50,14 +52,14 @@ def parameters_md() -> str:
         lines += _table(group.capitalize(), ("name", "values", "default", "meaning", "CASA"), rows)
     own = [a for a in polclean.arguments.values() if a.key not in RunSettings.parameters()]
     major = [a for name, a in polclean_tclean.arguments.items() if name not in polclean.arguments]
-    for title, arguments in (("Only in the CASA tasks", own), ("Only in polclean_tclean", major)):
-        rows = [(f"`{a.name}`", f"`{a.default!r}`", a.help) for a in arguments]
-        lines += _table(title, ("name", "default", "meaning"), rows)
+    rows = [(f"`{a.name}`", f"`{a.default!r}`", a.help) for a in own]
+    lines += _table("Only in the CASA tasks", ("name", "default", "meaning"), rows)
+    lines += _names("Only in polclean_tclean", "These are tclean's", (a.name for a in major))
     schema = cab.definition()["cabs"]["polclean"]
     inputs = {k: v for k, v in schema["inputs"].items() if k not in RunSettings.parameters()}
-    for title, entries in (("Only in the cab", inputs), ("The cab's outputs", schema["outputs"])):
-        rows = [(f"`{name}`", entry["info"]) for name, entry in entries.items()]
-        lines += _table(title, ("name", "meaning"), rows)
+    rows = [(f"`{name}`", entry["info"]) for name, entry in inputs.items()]
+    lines += _table("Only in the cab", ("name", "meaning"), rows)
+    lines += _names("The cab's outputs", "`stimela doc` describes each", schema["outputs"])
     return "\n".join(lines) + "\n"
 
 
@@ -68,8 +70,13 @@ def _row(one: Parameter, casa: str | None) -> tuple[str, ...]:
     default = one.unset or "none"
     if one.default is not None:
         default = f"`{str(one.default).lower() if one.kind == 'bool' else one.default}`"
-    name = f"`{one.name}`{dagger}<br>`{option_name(one.name)}`"
-    return name, values, default, one.help, f"`{casa}`" if casa else "none"
+    in_casa = "" if casa == one.name else f"`{casa}`" if casa else "none"
+    return f"`{one.name}`{dagger}", values, default, one.help, in_casa
+
+
+def _names(title: str, words: str, names: Iterable[str]) -> list[str]:
+    listed = ", ".join(f"`{name}`" for name in names)
+    return ["", f"## {title}", "", *textwrap.wrap(f"{words}: {listed}.", 110)]
 
 
 def _table(title: str, heads: tuple[str, ...], rows: list[tuple[str, ...]]) -> list[str]:

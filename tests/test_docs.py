@@ -1,11 +1,15 @@
 """The manual must keep up with the product."""
 
 import ast
+import json
 import re
 
+import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.table import Table
 
-from tests.support import ROOT
+from tests.support import ROOT, require_module
 from tests.walkthrough import run_blocks, section, walk_through
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,6 +56,24 @@ def test_the_readmes_python_runs_as_printed(tmp_path):
 def test_the_walk_through_of_the_maps_runs_as_printed(tmp_path):
     assert "Warning" not in walk_through("docs/maps.md", tmp_path)
     assert (tmp_path / "clean.polf.fits").exists()
+    core, whole = Table.read(tmp_path / "clean.apertures.ecsv")["stokesI"]
+    sky = fits.getdata(tmp_path / "jet.sky.fits").squeeze()
+    assert 0 < core < whole == pytest.approx(3 * np.hypot(*sky).sum(), rel=0.03)
+
+
+def test_the_walk_through_of_the_rm_grid_runs_as_printed(tmp_path):
+    assert "rm_err" in walk_through("docs/catalogue.md", tmp_path)
+    summary = json.loads((tmp_path / "clean.summary.json").read_text())
+    assert summary["leakage"]["terms"]
+    assert summary["catalogue"]["with_rm"] > 30
+
+
+def test_self_calibration_runs_as_printed_and_nears_the_thermal_noise(casa_env, tmp_path):
+    require_module("casatasks")
+    printed = run_blocks(section("docs/visibilities.md", "Self-calibration"), tmp_path, casa_env)
+    first, _, last = map(float, re.findall(r"σ of I: (\S+) times", printed))
+    assert first > 2
+    assert last < 1.3
 
 
 def test_the_example_of_the_figure_runs_as_printed(tmp_path):

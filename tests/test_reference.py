@@ -18,7 +18,7 @@ def test_a_generated_file_is_current(name):
 
 
 def test_the_reference_has_one_whole_row_for_each_parameter():
-    lines = FILES["docs/parameters.md"]().splitlines()
+    lines = FILES["docs/parameters.md"]().partition("## Only in")[0].splitlines()
     for name in RunSettings.parameters():
-        (row,) = [line for line in lines if line.startswith(f"| `{name}`") and "<br>" in line]
+        (row,) = [line for line in lines if line.startswith(f"| `{name}`")]
         assert len(re.findall(r"(?<!\\)\|", row)) == 6
