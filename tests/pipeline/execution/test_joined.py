@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import distributed
 import numpy as np
@@ -20,13 +21,19 @@ from tests.visibilities.observations import observe, write
 WAYS = pytest.mark.parametrize("way", ["faraday", "join_channels"])
 
 
-@pytest.fixture(scope="module")
-def cluster():
+@contextmanager
+def two_workers():
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as started,
         distributed.Client(started, set_as_default=False) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with two_workers() as client:
         yield client
 
 
@@ -154,15 +161,18 @@ def test_a_paused_worker_is_done_without_and_one_that_comes_late_gets_work(
     assert_within_noise(summary, alone)
 
 
-def test_a_new_worker_takes_over_a_clean_that_has_lost_all_others(tmp_path, cluster, reference):
+def test_a_new_worker_takes_over_a_clean_that_has_lost_all_others(tmp_path, reference):
+    """Dask does not always bring a killed worker back, so this cluster is the test's own."""
+
     def replace_all():
-        for pid in cluster.run(os.getpid).values():
+        for pid in client.run(os.getpid).values():
             os.kill(pid, signal.SIGKILL)
+        client.cluster.scale(3)
 
     (alone, keywords), (log, done) = reference, after_the_first_major_cycle(replace_all)
-    keywords = keywords | {"out": tmp_path / "out", "scheduler": cluster.scheduler.address}
-    summary = polclean.run(**keywords, log=log)
-    cluster.wait_for_workers(2)
+    with two_workers() as client:
+        keywords = keywords | {"out": tmp_path / "out", "scheduler": client.scheduler.address}
+        summary = polclean.run(**keywords, log=log)
     assert done
     assert_within_noise(summary, alone)
 
