@@ -66,7 +66,8 @@ class Bench:
     def unpacked(self, name: str) -> Path:
         if not (path := self.folder / f"{name}.ms").exists():
             with tarfile.open(self.data / "skies" / f"{name}.ms.tar.xz") as archive:
-                archive.extractall(self.folder, filter="data")
+                archive.extraction_filter = getattr(tarfile, "data_filter", None)
+                archive.extractall(self.folder)
         return path
 
     def polclean(self, vis: Path, imaging: Imaging, *options: str) -> Result:

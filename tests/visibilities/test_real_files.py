@@ -16,7 +16,8 @@ from tests.support import require_module
 def unpack(archive, folder):
     require_module("casacore")
     with tarfile.open(archive) as tar:
-        tar.extractall(folder, filter="data")
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)
+        tar.extractall(folder)
     return folder / archive.name.removesuffix(".tar.xz")
 
 

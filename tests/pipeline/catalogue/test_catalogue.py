@@ -92,7 +92,7 @@ def test_rmtable_reads_it_with_all_its_columns_units_and_words(grid, capsys):
 
 
 def test_polspectra_reads_the_spectra_and_rm_tools_fits_one(grid, tmp_path):
-    for name in ("polspectra", "RMtools_1D", "bilby"):
+    for name in ("polspectra", "RMtools_1D", "bilby", "tkinter"):
         require_module(name)
     import polspectra
 
