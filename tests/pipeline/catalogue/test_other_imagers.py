@@ -23,6 +23,7 @@ polclean_tclean(vis="a.ms", imagename="a", imsize={SIZE}, cell="{CELL}arcsec", s
 def assert_right(folder):
     summary, rows = read_summary(folder / "a"), fits.getdata(folder / "a.catalogue.fits")
     score = rm_grids.score(rows, SKY, np.ones(len(SKY)), 2e-4, 4)
+    assert summary["leakage"]["terms"]
     assert summary["leakage"]["rms"] == pytest.approx(0.017, abs=0.004)
     assert score.found.all()
     assert score.unpolarised_with_rm <= 1

@@ -17,7 +17,7 @@ from polclean.pipeline.products.records import strict
 
 #: The summary's section.
 Account = dict[str, Any]
-#: A fit that is less certain than this, and than half of what it finds, is not used.
+#: A fit that is less certain than this, and than what it finds, would add more than it removes.
 _USELESS = 0.005
 
 
@@ -68,7 +68,7 @@ def fit(
     account["terms"] = np.count_nonzero(best.coefficients)
     for key, function in (("rms", pattern.at), ("error", pattern.error_at)):
         account[key] = np.sqrt(np.mean(np.abs(function(y, x, terms.reference)) ** 2))
-    is_useful = account["error"] < max(_USELESS, account["rms"] / 2)
+    is_useful = account["error"] < max(_USELESS, account["rms"])
     account["terms"] *= is_useful
     return strict(account | ({"pattern": pattern.account()} if is_useful else {}))
 
