@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+import polclean
 from polclean import InputError
 from polclean.settings.visibilities import ImagingSettings
 from polclean.visibilities import Imager, Selection, choose_grid, is_visibilities
@@ -117,3 +118,12 @@ def test_a_compressed_uv_table_holds_what_astropy_finds_in_it(data):
 def test_miriads_export_of_atca_correlations_names_the_right_command(data):
     (warning,) = open_visibilities(data / "visibilities/layouts/atca_1934.uvfits").warnings
     assert "'fits op=uvout stokes=i,q,u,v'" in warning
+
+
+def test_a_model_that_takes_up_noise_under_uniform_weights_does_not_lower_sigma(data, tmp_path):
+    vis = unpack(data / "skies" / "galactic_mkat.ms.tar.xz", tmp_path)
+    options = {"size": "256", "cell": "1.47arcsec", "weighting": "uniform", "stokes": "QUV"}
+    plane = polclean.run(vis=vis, out=tmp_path / "clean", **options)["planes"][0]
+    blank = fits.getdata(tmp_path / "clean.dirty.fits").squeeze()[2].std()
+    assert plane["noise_jy"] == pytest.approx(blank, rel=0.05)
+    assert plane["visibility_noise_jy"] == pytest.approx(blank, rel=0.05)

@@ -4,6 +4,9 @@ Weights are seldom 1/σ², and a filled field leaves no empty sky. But from one 
 to the next the sky changes smoothly, so the second difference a − 2b + c holds little but noise.
 What it keeps of a bright sky can only raise the estimate. Stokes V has the same noise and almost
 no sky, so its differences are measured too, and the lower figure stands.
+
+A model takes up noise from the few samples that robust or uniform weights favour. So V is overruled
+only as far as the differences are lower with natural weights too.
 """
 
 from dataclasses import dataclass
@@ -127,8 +130,9 @@ class NoiseMeter:
     """Adds up differences over a pass through the data."""
 
     def __init__(self, count: int) -> None:
-        #: [own or V's, Stokes]: Σ share × (power over its nominal value), Σ share, and how many.
-        self._sums, self._shares, self._counts = np.zeros((3, 2, count))
+        #: [own, V's, or own with natural weights; Stokes]: Σ share × (power over its nominal
+        #: value), Σ share, and how many.
+        self._sums, self._shares, self._counts = np.zeros((3, 3, count))
 
     def add(self, differences: Differences, index: int, values: Array) -> None:
         """Take in one Stokes parameter's values, [row, channel]."""
@@ -140,26 +144,27 @@ class NoiseMeter:
         if (formed := np.isfinite(both[1])).any():
             usual = np.maximum(both[0], np.median(both[1, formed]))
             both[1, both[1] > _SPIKE * usual] = np.nan
-        for kind, levels in enumerate(both):
+        kinds = (both[0], shares), (both[1], shares), (both[0], 1 / variances)
+        for kind, (levels, weights) in enumerate(kinds):
             good = np.isfinite(levels)
-            self._sums[kind, index] += np.sum(shares * levels, where=good)
-            self._shares[kind, index] += shares.sum(where=good)
+            self._sums[kind, index] += np.sum(weights * levels, where=good)
+            self._shares[kind, index] += weights.sum(where=good)
             self._counts[kind, index] += good.sum()
 
     @property
     def has_circular_noise(self) -> bool:
         """Whether Stokes V has noise, as it has not in a noiseless simulation."""
-        own, circular = self._sums.sum(axis=1) / np.maximum(self._shares.sum(axis=1), 1e-300)
+        own, circular, _ = self._sums.sum(axis=1) / np.maximum(self._shares.sum(axis=1), 1e-300)
         return bool(self._counts[1].min() >= _FEWEST and circular > _COPIED**2 * own)
 
     def sigma(self, nominal: Array) -> float | None:
         """Return σ in Jy/beam. `nominal` is each image's variance if the weights were 1/σ²."""
         if self._counts[0].min() < _FEWEST:
             return None
-        own, circular = (
+        own, circular, natural = (
             float(np.sqrt(np.mean(nominal * sums / shares)))
             if counts.min() >= _FEWEST and shares.all()
             else 0.0
             for sums, shares, counts in zip(self._sums, self._shares, self._counts, strict=True)
         )
-        return circular if _COPIED * own < circular < own else own
+        return min(circular, max(own, natural)) if circular > _COPIED * own else own
