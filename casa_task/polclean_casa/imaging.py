@@ -126,9 +126,10 @@ def casatasks() -> Any:
     try:
         return import_module("casatasks")
     except ImportError as error:
+        # casatasks imports six, but does not list it as a requirement.
         raise PolcleanError(
             f"polclean_tclean needs CASA's tclean ({error}). Run it inside CASA, or "
-            "'pip install casatasks casadata'."
+            "'pip install casatasks casadata six'."
         ) from None
 
 
