@@ -110,12 +110,15 @@ def test_the_error_of_the_spectral_index_holds_even_near_a_null_of_the_beam(snr)
 
 def test_the_error_of_the_spectral_index_holds_under_a_beam_that_is_not_quite_its_model():
     rng, logs, noise = np.random.default_rng(0), np.log(HZ / 1.4e9), 1e-4
-    radii, widths = rng.uniform(0.3, 0.55, (30, 30)), 1 + 0.01 * rng.normal(size=(30, 30))
+    # Each pixel has a beam of its own, with the errors that the manual says are allowed for.
+    radii, (*drifts, wings) = rng.uniform(0.3, 0.55, (30, 30)), rng.normal(size=(4, 30, 30))
     channels = []
     for x in logs:
+        widths = 1 + 0.01 * np.polyval(drifts, x / abs(logs).max())
         model, true = (0.5 ** (2 * radii * np.exp(x) / own) ** 2 for own in (1, widths))
+        true += 0.02 * wings * (1 - model) ** 2
         image = (np.exp(-0.7 * x) * true + noise * rng.normal(size=true.shape)) / model
         channels.append(engine.RestoredChannel(image, image, 1 / model, model))
     maps = map_indices(logs, [noise] * len(HZ), channels, None)
-    assert 0.5 < np.std((maps.alpha + 0.7) / maps.alpha_error) < 1.2
+    assert 0.85 < np.std((maps.alpha + 0.7) / maps.alpha_error) < 1.15
     assert np.std((maps.slope + 0.7) / maps.slope_error) > 10
