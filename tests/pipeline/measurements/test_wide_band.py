@@ -10,7 +10,8 @@ import pytest
 
 import polclean
 from polclean import InputError
-from polclean.pipeline import troubled
+from polclean.diagnostics.simulate import simulate
+from polclean.pipeline import beams, troubled
 from polclean.pipeline.execution.dispatch import Execution
 from polclean.pipeline.inputs.visibilities import VisibilityInputs
 from polclean.visibilities.stokes import replace_stokes
@@ -281,3 +282,29 @@ def test_one_frequency_cannot_be_asked_for_depths(tmp_path):
         run(path, channels="3", faraday=True)
     with pytest.raises(InputError, match="hold only"):
         run(path, faraday_range="-5000,5000")
+
+
+@pytest.fixture(scope="module")
+def galaxy(tmp_path_factory):
+    """Flat-spectrum lobes, nearly as large as the shortest baseline sees: results and truths."""
+    folder = tmp_path_factory.mktemp("galaxy")
+    made = simulate(
+        out=folder / "sky", sky="lobes", seed=6, size=192, snr=60, hours=12, visibilities="uvfits"
+    )
+    grid = {"size": 192, "cell": f"{made['cell_arcsec']}arcsec"}
+    summary = polclean.run(vis=made["products"]["vis"], out=folder / "clean", stokes="IQU", **grid)
+    assert summary["planes"][0]["working_planes"] > 1
+    q, u = read(made["products"]["sky"])[0]
+    return summary["products"], q + 1j * u
+
+
+def test_the_bowl_around_an_extended_source_is_not_taken_for_sky(galaxy):
+    products, p = galaxy
+    assert read(products["model"])[0, 0].sum() == pytest.approx(3 * abs(p).sum(), rel=0.05)
+
+
+def test_a_thin_source_is_not_too_bright_in_the_middle_of_the_band(galaxy):
+    products, p = galaxy
+    header, (_, q, u) = header_of(products["poli"]), read(products["image"])[0]
+    true = polclean.restore(p, 0 * p, beams.to_pixels(header.beam(), header))
+    assert np.vdot(true, q + 1j * u).real / np.vdot(true, true).real == pytest.approx(1, abs=0.01)

@@ -12,8 +12,9 @@ import numpy as np
 from polclean.engine.sky.band import SPEED_OF_LIGHT, Band
 from polclean.engine.storage import Array
 
-#: The share of a component's power that counts for each depth beside it.
-_IN_DEPTH = 0.15
+#: The share of a component's power that counts for each depth beside it. More makes a thin source
+#: look thick, and so too bright in the middle of the band: by 1.5% at 0.15.
+_IN_DEPTH = 0.02
 #: A power law times a primary beam, out to its null, is within 1e-4 of a sum of so many terms.
 _MOST_TERMS = 7
 #: The rms spectral index that is expected of a source, the primary beam's included.

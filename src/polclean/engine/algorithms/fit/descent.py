@@ -77,6 +77,10 @@ class Descent(Algorithm):
             scale.area ** (doubt / 2) if scale.fwhm else self._secure / self._lowest * (1 + doubt)
         )
 
+    def _sidelobes_of(self, peaks: Sequence[Peak]) -> float:
+        """From 0 to 1: how high the residual's sidelobes may be, given each scale's peak."""
+        return self._sidelobes
+
     @abstractmethod
     def _survey(self) -> tuple[Peak, list[Peak]]:
         """Search every scale, and settle the last levels."""
@@ -91,7 +95,7 @@ class Descent(Algorithm):
         if math.isinf(start):
             pairs = zip(self._scales, peaks, strict=True)
             start = max(one.flux / self._factor(scale, 1) for scale, one in pairs)
-        descent = _DESCENT + (1 - 2 * _DESCENT) * self._sidelobes
+        descent = _DESCENT + (1 - 2 * _DESCENT) * self._sidelobes_of(peaks)
         self._level = max(descent * start, self._lowest)
         # The empty model is no state to go back to, whatever σ it shows.
         merit = math.inf if math.isinf(self._previous) else self._level

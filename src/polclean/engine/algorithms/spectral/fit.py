@@ -98,6 +98,14 @@ class SpectralFit(Descent):
         doubt = _NEARLY / (1 + height) if self._is_provisional and scale.fwhm else 1.0
         return super()._factor(scale, height) * (lower + (1 - lower) * height) * doubt
 
+    def _sidelobes_of(self, peaks: Sequence[Peak]) -> float:
+        """Those of an extended source add up to a bowl, which is deeper than a point's sidelobes.
+
+        A newcomer to this fit gets its whole flux at once, so a bowl that is admitted stays.
+        """
+        highest = max(one.flux for one in peaks)
+        return max(self._sidelobes, 1 - peaks[0].flux / highest if highest > 0 else 0.0)
+
     def _survey(self) -> tuple[Peak, list[Peak]]:
         channels = self._channels
         if self._is_new:
