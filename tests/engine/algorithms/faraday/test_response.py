@@ -95,5 +95,6 @@ def test_wide_gaussians_meet_all_others_on_the_coarse_grid(monkeypatch, fwhm):
     monkeypatch.setattr(solver, "QuickResponse", Compared)
     monkeypatch.setattr(response, "_SAVING", 100)
     clean(*observed(sky, HZ, rng), faraday=True, frequencies=HZ, scales=(0, fwhm))
-    assert len(errors) > 6 and max(errors[1::3]) < 5e-3 and np.median(errors) < 5e-3
-    assert max(errors) < 0.02  # Many points lose their far sidelobes, as on the fine grid.
+    assert len(errors) > 12 and max(errors[:12]) < 5e-4
+    # Later cycles have hundreds of points. Their far sidelobes are left out, as on the fine grid.
+    assert max(errors) < 0.02
