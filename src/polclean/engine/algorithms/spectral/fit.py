@@ -103,8 +103,8 @@ class SpectralFit(Descent):
 
         A newcomer to this fit gets its whole flux at once, so a bowl that is admitted stays.
         """
-        highest = max(one.flux for one in peaks)
-        return max(self._sidelobes, 1 - peaks[0].flux / highest if highest > 0 else 0.0)
+        extended = 1 - peaks[0].flux / self.highest if self.highest > 0 else 0.0
+        return max(self._sidelobes, extended)
 
     def _survey(self) -> tuple[Peak, list[Peak]]:
         channels = self._channels
